@@ -25,6 +25,7 @@ from plantwide.nonlinear.sqp import Sqp
 from plantwide.solvers.qp import Daqp
 
 _WORSE = 1.1  # times a peer's error
+_ROUNDS = 5
 
 
 def _peer(python: str, peer: str, problem: str, data: dict[str, Any]) -> tuple[str, Run]:
@@ -85,26 +86,29 @@ def _problems() -> list[tuple[Any, ...]]:
     ]
 
 
+def _times(runs: list[Run]) -> list[float]:
+    """The median, the worst and the first cycle, each as its median over the runs."""
+    return np.median([[np.median(run.cycle_ms), run.cycle_ms.max(), run.cycle_ms[0]] for run in runs], axis=0).tolist()
+
+
 def main(python: str) -> int:
     rows, missed = [], []
     for title, problem, data, ours, solver, errors, goals in _problems():
-        peers = dict(_peer(python, peer, problem, data) for peer in ("GEKKO", "do-mpc"))  # the rival runs nearest to us
+        gekko, slow = _peer(python, "GEKKO", problem, data)
+        own, rival = [], []
         with stopwatch(*solver) as solving:
-            own = ours(data)
-        for name, run in [("Plantwide", own), *reversed(peers.items())]:
-            times = [float(pick(run.cycle_ms)) for pick in (np.median, np.max, lambda ms: ms[0])]
-            ratios = [times[0] / np.median(own.cycle_ms), times[1] / own.cycle_ms.max()]
-            ended = len(run.cycle_ms) == len(own.cycle_ms)
-            quality = (
-                ", ".join(f"{e:.3g}" for e in errors(run)) if ended else f"no answer in cycle {len(run.cycle_ms) + 1}"
-            )
-            if run is own:
-                rows.append(
-                    [title, name, *times, f"solver: {np.median(solving[-len(own.cycle_ms) :]):.2g} ms", quality]
-                )
+            for _ in range(_ROUNDS):  # in turns, since a shared machine's speed drifts
+                do_mpc, run = _peer(python, "do-mpc", problem, data)
+                rival.append(run)
+                own.append(ours(data))
+        for name, runs in {"Plantwide": own, do_mpc: rival, gekko: [slow]}.items():
+            times, quality = _times(runs), ", ".join(f"{error:.3g}" for error in errors(runs[0]))
+            if runs is own:
+                rows.append([title, name, *times, f"solver: {np.median(solving):.2g} ms", quality])
                 continue
-            rows.append(["", name, *times, f"{ratios[0]:.0f} times, worst {ratios[1]:.1f}", quality])
-            if (ended and (errors(own) > _WORSE * errors(run)).any()) or ratios[0] < goals[0] or ratios[1] < goals[1]:
+            ratios = np.divide(times, _times(own))[:2]
+            rows.append(["", name, *times, f"{ratios[0]:.1f} times, worst {ratios[1]:.1f}", quality])
+            if (errors(own[0]) > _WORSE * errors(runs[0])).any() or (ratios < goals).any():
                 missed.append(f"{title} beside {name}")
     publish("peers", ["Work", "Tool", "Median, ms", "Worst, ms", "First, ms", "Against Plantwide", "Error"], rows)
     if missed:

@@ -2,7 +2,7 @@
 
     python -m benchmarks.faults [--faults 200] [--seed 1] [--kills 5]
 
-It needs redis-server and PostgreSQL, prints Markdown rows, and exits 1 for any wrong write or missed goal.
+It needs redis-server and PostgreSQL, and exits 1 for any wrong write or missed goal.
 """
 
 import argparse
@@ -10,7 +10,8 @@ import sys
 import time
 from collections import defaultdict
 
-from benchmarks.sites import empty_site, print_load, row
+from benchmarks.measuring import publish
+from benchmarks.sites import empty_site
 from tests.support.faults import (
     PARTS,
     PAST_A_LEASE_S,
@@ -35,33 +36,36 @@ def random_faults(site: Site, count: int, seed: int, minutes: float) -> bool:
     records, lost = records_of(site, ordeal.apps[0]), defaultdict(list)
     for fault in faults:
         lost[fault.part, fault.kind].append(cycles_lost(records, fault.first, fault.last))
-    row("part", "kills", "most cycles lost", "pauses", "most cycles lost", heading=True)
-    for part in PARTS:
-        row(
-            part, *(x for kind in ("kill", "pause") for x in (len(lost[part, kind]), max(lost[part, kind], default="")))
-        )
+        reasons = {records[n]["reason"] for n in range(fault.first, fault.last + 1) if n in records}
+        print(fault, lost[fault.part, fault.kind][-1], *filter(None, reasons), file=sys.stderr)
+    rows = [
+        [
+            f"`{part}`",
+            *(x for kind in ("kill", "pause") for x in (len(lost[part, kind]), max(lost[part, kind], default=""))),
+        ]
+        for part in PARTS
+    ]
+    publish("faults", ["Part", "Kills", "Most cycles lost", "Pauses", "Most cycles lost"], rows)
     offences = [offence for judge in ordeal.judges for offence in judge.offences()]
-    print(
-        f"\n{len(faults)} faults, {sum(len(judge.writes) for judge in ordeal.judges)} writes, {len(offences)} wrong",
-        *offences,
-        sep="\n",
-    )
+    print(*offences, sep="\n")
+    writes = sum(len(judge.writes) for judge in ordeal.judges)
+    publish("writes", ["Faults", "Writes", "Wrong writes"], [[len(faults), f"{writes:,}", len(offences)]])
     for app in ordeal.apps:
         app.remove()
     return not offences
 
 
 def failovers(site: Site, kills: int) -> bool:
-    app, met = reactor_in_real_time(site), True
-    row("killed", "times", "most cycles lost", "reactor's worst error, K", heading=True)
+    app, met, rows = reactor_in_real_time(site), True, []
     for service in DOUBLED:
         costs = []
         for _ in range(kills):
             costs.append(cost_of_killing(site, app, service))
             site.revive()
         lost, worst_k = map(max, zip(*costs, strict=True))
-        row(service, kills, lost, f"{worst_k:.2f}")
+        rows.append([f"`{service}`", kills, lost, f"{worst_k:.2f}"])
         met &= lost <= (3 if service == "coordinator" else 1) and worst_k <= 1
+    publish("failovers", ["Killed", "Times", "Most cycles lost", "The reactor's worst error, K"], rows)
     return met
 
 
@@ -76,7 +80,6 @@ def main() -> int:
         site.add(*DOUBLED)
         safe = not options.faults or random_faults(site, options.faults, options.seed, options.minutes)
         quick = not options.kills or failovers(site, options.kills)
-    print_load()
     return 0 if safe and quick else 1
 
 

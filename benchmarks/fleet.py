@@ -2,23 +2,25 @@
 
     python -m benchmarks.fleet [--applications 100] [--seconds 600] [--throughput 30]
 
-It then runs a few NMPC applications flat out, on one and on two nmpc replicas. It prints Markdown rows, and exits 1
-if a cycle was missed.
+It then runs a few NMPC applications flat out, on one and on two nmpc replicas. It exits 1 if a cycle was missed.
 """
 
 import argparse
+import math
 import sys
 import time
 
 import psycopg
 
-from benchmarks.sites import SMALL, empty_site, parts, print_load, row
+from benchmarks.measuring import publish
+from benchmarks.sites import SMALL, empty_site, parts
 from plantwide.spec import read_source
 from tests.services.plants import variant
 from tests.support.servers import wait_until
 from tests.support.site import Site
 
 FLAT_OUT = 4
+IN_A_CYCLE = ["coordinator", "estimator", "target", "regulator", "simulator", "historian", "redis", "postgres"]
 _WINDOW = """
 SELECT count(*), max(cycle) - min(cycle) + 1 - count(*), count(*) FILTER (WHERE failed OR mode <> 'control')
 FROM cycles WHERE recorded_at BETWEEN to_timestamp(%s) AND to_timestamp(%s) GROUP BY application_id
@@ -42,13 +44,17 @@ def fleet(site: Site, count: int, seconds: float) -> bool:
         windows = database.execute(_WINDOW, [began, ended]).fetchall()
         (row_bytes,) = database.execute("SELECT pg_total_relation_size('cycles') / count(*) FROM cycles").fetchone()
     ran, skipped, failed = map(sum, zip(*windows, strict=True))
-    row("applications", "seconds", "cycles run", "skipped", "failed", heading=True)
-    row(len(windows), f"{seconds:g}", ran, skipped, failed)
-    row("part", "CPU for a cycle, ms", heading=True)
-    for name in before:
-        row(name, f"{1000 * (after[name] - before[name]) / ran:.2f}")
-    commands = info["total_commands_processed"] - commands
-    print(f"\nA cycle: {commands / ran:.0f} Redis commands, and {row_bytes} bytes of history")
+    costs = {name: 1000 * (after[name] - before[name]) / ran for name in before}
+    commands = (info["total_commands_processed"] - commands) / ran
+    header = ["Applications", "Seconds", "Cycles run", "Skipped", "Failed", "Busy cores"]
+    publish("fleet", header, [[len(windows), seconds, ran, skipped, failed, sum(costs.values()) * count / 1000]])
+    header = ["Part", "CPU for a cycle, ms", "Cores for 10,000 applications at 1 s", "Replicas, each 60 % busy"]
+    publish(
+        "costs",
+        header,
+        [[f"`{name}`", costs[name], 10 * costs[name], math.ceil(10 * costs[name] / 0.6)] for name in IN_A_CYCLE],
+    )
+    publish("traffic", ["Redis commands a cycle", "Bytes of history a cycle"], [[round(commands), row_bytes]])
     for app in apps:
         app.remove()
     return len(windows) == count and skipped + failed == 0
@@ -59,12 +65,13 @@ def throughput(site: Site, seconds: float) -> None:
     apps = [site.deploy(f"fast-{n}", variant(f"fast-{n}", "{speed: 1000000}", source)) for n in range(FLAT_OUT)]
     for app in apps:
         app.mode("control")
-    row("nmpc replicas", "cycles a second", heading=True)
+    rows = []
     for replicas in (1, 2):
         site.add(*["nmpc"] * (replicas - 1))
         before = sum(app.get()["cycle"] or 0 for app in apps)
         time.sleep(seconds)
-        row(replicas, f"{(sum(app.get()['cycle'] for app in apps) - before) / seconds:.1f}")
+        rows.append([replicas, (sum(app.get()["cycle"] for app in apps) - before) / seconds])
+    publish("replicas", ["`nmpc` replicas", "Cycles a second"], rows)
 
 
 def main() -> int:
@@ -75,7 +82,6 @@ def main() -> int:
     options = parser.parse_args()
     with empty_site() as site:
         kept_up = fleet(site, options.applications, options.seconds)
-        print_load()
         if options.throughput:
             throughput(site, options.throughput)
     return 0 if kept_up else 1

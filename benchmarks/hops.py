@@ -2,10 +2,12 @@
 
     python -m benchmarks.hops [--cycles 1000]
 
-The two take turns, so both meet the same load. It prints Markdown rows, and exits 1 if a goal is missed.
+The two take turns, so both meet the same load. It exits 1 if a goal is missed.
 """
 
 import argparse
+import http.client
+import json
 import multiprocessing
 import sys
 import time
@@ -13,7 +15,8 @@ import time
 import numpy as np
 import redis
 
-from benchmarks.sites import SMALL, empty_site, print_load, row
+from benchmarks.measuring import publish
+from benchmarks.sites import SMALL, empty_site
 from tests.services.plants import variant
 from tests.support.faults import records_of
 
@@ -53,13 +56,16 @@ def main() -> int:
         ]
         for process in relays:
             process.start()
+        caller = http.client.HTTPConnection("127.0.0.1", site.port)  # the leanest client, since its time is not ours
+        headers = {"Authorization": f"Bearer {site.token}", "Content-Type": "application/json"}
         values = dict.fromkeys(["u1", "u2", "y1", "y2"], 0.0)
         for _ in range(WARM_UP + cycles):
             started = time.perf_counter()
             client.xadd("hop:0", {"m": bytes(1000)}, maxlen=100)
             take(client, HOPS - 1)
             between = time.perf_counter()
-            values |= app.cycle(values)["moves"]
+            caller.request("POST", f"{app.url}/cycles", json.dumps({"values": values}).encode(), headers)
+            values |= json.load(caller.getresponse())["moves"]
             ours.append(1000 * (time.perf_counter() - between))
             bare.append(1000 * (between - started))
             values["y1"] += (2 * values["u1"] - values["u2"] - values["y1"]) / 10
@@ -73,12 +79,12 @@ def main() -> int:
         "A cycle, from readings to moves in the coordinator": [record["duration_ms"] for record in records],
         "A cycle, as its HTTP caller sees it": ours,
     }
-    row("what", "median, ms", "p99, ms", "worst, ms", "median over that of the hops", heading=True)
+    rows = []
     for name, each in times.items():
         median, p99, worst = np.percentile(each[WARM_UP:], [50, 99, 100])
         ratio = median / np.median(bare[WARM_UP:])
-        row(name, f"{median:.1f}", f"{p99:.1f}", f"{worst:.1f}", f"{ratio:.1f}")
-    print_load()
+        rows.append([name, median, p99, worst, each[0], ratio])
+    publish("hops", ["What", "Median, ms", "p99, ms", "Worst, ms", "First, ms", "Median over the hops'"], rows)
     return 0 if ratio <= MOST_RATIO and p99 <= MOST_P99_MS else 1
 
 

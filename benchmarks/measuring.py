@@ -37,15 +37,12 @@ def stopwatch(owner: type, method: str) -> Iterator[list[float]]:
 
 
 def publish(name: str, header: list[str], rows: list[list[Any]]) -> None:
-    """Prints a table, and puts it in place of the one under `<!-- name -->` in docs/performance.md."""
+    """Prints a table, and puts it in place of the one under `<!-- name -->` in the docs."""
     lines = [header, ["---"] * len(header), *rows]
     table = "".join("| " + " | ".join(_cell(value) for value in line) + " |\n" for line in lines)
-    print(table)
-    page = DOCS / "performance.md"
-    text, found = re.subn(rf"(<!-- {name} -->\n)(\|.*\n)*", lambda match: match[1] + table, page.read_text())
-    if not found:
-        raise LookupError(f"{page} has no place for the table {name}")
-    page.write_text(text)
+    print(table, flush=True)
+    (page,) = (page for page in DOCS.glob("*.md") if f"<!-- {name} -->" in page.read_text())
+    page.write_text(re.sub(rf"(<!-- {name} -->\n)(\|.*\n)*", lambda match: match[1] + table, page.read_text()))
 
 
 def _cell(value: Any) -> str:

@@ -1,6 +1,5 @@
 """What the benchmarks of the services share."""
 
-import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -49,11 +48,6 @@ def own_postgres() -> Iterator[PostgresServer]:
         server.remove()
 
 
-def row(*cells: object, heading: bool = False) -> None:
-    line = f"| {' | '.join(map(str, cells))} |"
-    print(f"\n{line}\n{'|---' * len(cells)}|" if heading else line, flush=True)
-
-
 @contextmanager
 def empty_site() -> Iterator[Site]:
     """One of each service, on a Redis with an append-only file and on PostgreSQL, with no application."""
@@ -67,7 +61,3 @@ def empty_site() -> Iterator[Site]:
 def parts(site: Site) -> dict[str, list[psutil.Process]]:
     services = {str(name): list(site.instances(name).values()) for name in ServiceName}
     return services | {"redis": [psutil.Process(site.redis_server.process.pid)], "postgres": site.postgres.processes()}
-
-
-def print_load() -> None:
-    print(f"\n{os.cpu_count()} cores, with a load average of {os.getloadavg()[0]:.1f} at the end")

@@ -2,14 +2,15 @@
 
     python -m benchmarks.soak [--cycles 100000]
 
-It prints Markdown rows, and exits 1 if a service grows by more than 5 % after the first fifth of the cycles.
+It exits 1 if a service grows by more than 5 % after the first fifth of the cycles.
 """
 
 import argparse
 import sys
 import time
 
-from benchmarks.sites import SMALL, empty_site, parts, row
+from benchmarks.measuring import publish
+from benchmarks.sites import SMALL, empty_site, parts
 from tests.services.plants import variant
 
 MOST_GROWTH = 1.05
@@ -29,9 +30,8 @@ def main() -> int:
                 time.sleep(0.5)
             sizes.append({name: process.memory_info().rss / 1e6 for name, process in processes.items()})
         assert app.get()["mode"] == "control"
-    row("resident MB after cycle", *(f"{mark:,}" for mark in marks), heading=True)
-    for name in processes:
-        row(name, *(f"{size[name]:.1f}" for size in sizes))
+    rows = [[f"`{name}`", *(f"{size[name]:.1f}" for size in sizes)] for name in processes]
+    publish("soak", ["Resident MB after cycle", *(f"{mark:,}" for mark in marks)], rows)
     return 0 if all(sizes[-1][name] <= MOST_GROWTH * sizes[0][name] for name in processes if name != "redis") else 1
 
 

@@ -3,7 +3,7 @@
     python -m benchmarks.trend [--rows 10000000]
 
 The rows are those of ten applications at a 1 s cycle, interleaved as the historian would store them. Only those of
-the day in question carry a whole record, which keeps the table to 3 GB. It exits 1 if the median is over 0.5 s.
+the day in question carry a whole record, which keeps the table to 4 GB. It exits 1 if the median is over 0.5 s.
 """
 
 import argparse
@@ -13,14 +13,17 @@ import time
 import numpy as np
 import psycopg
 
-from benchmarks.sites import SMALL, empty_site, print_load, row
+from benchmarks.measuring import publish
+from benchmarks.sites import SMALL, empty_site
 from tests.services.plants import variant
 
 APPLICATIONS, DAY_S, GOAL_S = 10, 86_400, 0.5
 _FILL = """
-INSERT INTO cycles (application_id, cycle, version, time, recorded_at, mode, failed, tag_values, tag_targets, record)
+INSERT INTO cycles (application_id, cycle, version, time, recorded_at, mode, failed,
+    tag_values, tag_targets, tag_setpoints, tag_lows, tag_highs, record)
 SELECT (%(ids)s::bigint[])[n %% 10 + 1], n / 10, 1, n / 10, to_timestamp(1.7e9::float + n / 10), 'control', false,
     ARRAY[random(), random(), random(), random()], '{0, 0, 0, 0}',
+    '{NULL, NULL, 0.5, 0}', '{-5, -5, NULL, NULL}', '{5, 5, NULL, NULL}',
     CASE WHEN n / 10 BETWEEN %(start)s AND %(end)s THEN %(record)s ELSE ''::bytea END
 FROM generate_series(10, %(rows)s::int + 9) AS n
 """
@@ -44,7 +47,7 @@ def fill(url: str, rows: int, start: int, end: int) -> None:
             database.execute(f"ALTER TABLE cycles ADD CONSTRAINT {name} {definition}")
         for _, definition in indexes:
             database.execute(definition)
-        database.execute("ANALYZE cycles")
+        database.execute("VACUUM ANALYZE cycles")  # as autovacuum does every 50,000 rows
 
 
 def main() -> int:
@@ -64,9 +67,8 @@ def main() -> int:
             reply = app.send("GET", "/history", params=query)
             times.append(time.perf_counter() - started)
             assert len(reply.json()["values"]["y1"]) == DAY_S
-    row("rows stored", "rows returned", "first, s", "median of 9, s", heading=True)
-    row(f"{rows:,}", f"{DAY_S:,}", f"{times[0]:.2f}", f"{np.median(times):.2f}")
-    print_load()
+    header = ["Rows stored", "Rows returned", "First, s", "Median of 9, s"]
+    publish("trend", header, [[f"{rows:,}", f"{DAY_S:,}", times[0], np.median(times)]])
     return 0 if np.median(times) <= GOAL_S else 1
 
 

@@ -80,12 +80,11 @@ class ReactorColumn:
         ]
 
     def close_loop(self, control: Callable[[Array, Array], Array]) -> Run:
-        """`control` is given the true state, which spares it an estimator, and the MVs. None from it ends the run."""
+        """`control` is given the true state, which spares it an estimator, and the MVs."""
         x, u, rows = self.x0, self.mv["nominal"], []
         for _ in range(self.cycles):
             started = time.perf_counter()
-            if (u := control(x, u)) is None:
-                break
+            u = control(x, u)
             rows.append((u, x[list(self.measured)], time.perf_counter() - started))
             x = _advance(lambda x, u=u: self.rates(x, u, np.exp), x, self.time)
         moves, cvs, seconds = map(np.array, zip(*rows, strict=True))

@@ -58,23 +58,18 @@ def four_tank_linear(data: dict[str, Any]) -> Run:
 def reactor_column(data: dict[str, Any]) -> Run:
     plant = ReactorColumn(data)
     with _model(plant.horizon, plant.time, mode=6) as m:
-        m.options.MAX_TIME = 30  # three of the plant's cycles
-        m.options.TIME_SHIFT = 0  # the guess is shifted below, where its start is set to the plant's state
-        x = [m.Var(value, lb=0, ub=450 if value > 1 else 1) for value in plant.x0]
+        m.options.NODES = 2  # its default. With more, it finds no solution within the first few cycles
+        x = [m.SV(value, lb=0, ub=450 if value > 1 else 1) for value in plant.x0]
         u = [_mv(m, *(plant.mv[key][j] for key in ("nominal", "low", "high", "move_weight"))) for j in range(3)]
         m.Equations([state.dt() == rate for state, rate in zip(x, plant.rates(x, u, m.exp), strict=True)])
         for i, setpoint, weight in zip(plant.measured, plant.setpoints, plant.weights, strict=True):
-            m.Minimize(weight / 2 * (x[i] - setpoint) ** 2)  # it counts at both nodes of a step
+            m.Minimize(weight * (x[i] - setpoint) ** 2)
 
         def control(state: Array, present: Array) -> Array:
-            for variable, value in zip(x + u, [*state, *present], strict=True):
-                last = np.broadcast_to(np.array(variable.value.value, dtype=float), len(m.time))
-                variable.value = np.concatenate([[value], last[2:], last[-1:]])
-            try:
-                m.solve(disp=False)
-            except Exception:  # GEKKO raises no narrower kind
-                return None
-            return np.array([mv.value[1] for mv in u])
+            for variable, value in zip(x, state, strict=True):
+                variable.FSTATUS, variable.MEAS = 1, value
+            m.solve(disp=False)
+            return np.array([mv.NEWVAL for mv in u])
 
         return plant.close_loop(control)
 

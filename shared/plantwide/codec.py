@@ -8,7 +8,8 @@ import msgpack
 import numpy as np
 
 VERSION = 1
-_ARRAY, _MESSAGE, _CHOICE = 1, 2, 3
+_TYPE = None  # the key under which a map names the type that it stands for. No map of ours has it otherwise
+_ARRAY = "array"
 _DTYPES = ("<f8", "<i8", "<i4", "|b1")
 _types: dict[str, Any] = {}
 _fields: dict[str, frozenset[str]] = {}
@@ -32,13 +33,13 @@ def choice(cls: type[T]) -> type[T]:
 
 
 def encode(value: Any) -> bytes:
-    return _pack([VERSION, value])
+    return msgpack.packb([VERSION, value], default=_lower, strict_types=True, buf_size=4096)
 
 
 def decode(data: bytes) -> Any:
     """Raises ValueError for bytes that `encode` did not make. Fields that only a later release knows are dropped."""
     try:
-        version, value = _unpack(data)
+        version, value = msgpack.unpackb(data, object_hook=_lift, strict_map_key=False)
     except (TypeError, KeyError, msgpack.UnpackException) as error:
         raise ValueError(f"not a Plantwide message: {error!r}") from error
     if version != VERSION:
@@ -46,36 +47,31 @@ def decode(data: bytes) -> Any:
     return value
 
 
-def _pack(value: Any) -> bytes:
-    return msgpack.packb(value, default=_lower, strict_types=True)
-
-
-def _unpack(data: bytes) -> Any:
-    return msgpack.unpackb(data, ext_hook=_lift, strict_map_key=False)
-
-
 def _lower(value: Any) -> Any:
     name = type(value).__name__
-    if isinstance(value, np.ndarray):
-        return msgpack.ExtType(_ARRAY, msgpack.packb([value.dtype.str, value.shape, value.tobytes()]))
     if name in _fields:
-        return msgpack.ExtType(_MESSAGE, _pack([name, vars(value)]))
-    if isinstance(value, Enum):
-        return msgpack.ExtType(_CHOICE, _pack([name, value.value])) if name in _types else value.value
-    if isinstance(value, np.generic):
-        return value.item()
+        return {_TYPE: name, **vars(value)}
+    if isinstance(value, np.ndarray):
+        return {_TYPE: _ARRAY, "d": value.dtype.str, "s": [*value.shape], "b": value.tobytes()}
     if isinstance(value, tuple):
         return list(value)
+    if isinstance(value, Enum):
+        return {_TYPE: name, "value": value.value} if name in _types else value.value
+    if isinstance(value, np.generic):
+        return value.item()
     raise TypeError(f"cannot encode a {name}")
 
 
-def _lift(code: int, data: bytes) -> Any:
-    if code == _ARRAY:
-        dtype, shape, content = msgpack.unpackb(data)
-        if dtype not in _DTYPES:
-            raise ValueError(f"arrays of {dtype} are not supported")
-        return np.frombuffer(content, dtype=dtype).reshape(shape).copy()
-    name, content = _unpack(data)
-    if code == _CHOICE:
-        return _types[name](content)
-    return _types[name](**{key: value for key, value in content.items() if key in _fields[name]})
+def _lift(content: dict[Any, Any]) -> Any:
+    name = content.pop(_TYPE, None)
+    if name is None:
+        return content
+    if name == _ARRAY:
+        if content["d"] not in _DTYPES:
+            raise ValueError(f"arrays of {content['d']} are not supported")
+        return np.ndarray(content["s"], content["d"], content["b"]).copy()
+    if name not in _fields:
+        return _types[name](content["value"])
+    if not content.keys() <= _fields[name]:
+        content = {key: value for key, value in content.items() if key in _fields[name]}
+    return _types[name](**content)

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -40,7 +41,7 @@ FILE = Checked(BLENDER.encode(), "digest", "blender", "rest", [], list(AT_REST))
 
 @pytest.fixture
 def anyio_backend():
-    return "asyncio"
+    return "asyncio", {"use_uvloop": True}
 
 
 @pytest.fixture
@@ -140,7 +141,7 @@ def test_a_worker_stuck_in_compiled_code_is_ended():
         "with worker.ended_after(0.1): ctypes.PyDLL(None).sleep(600)"  # PyDLL keeps the GIL, as a solver may
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=60)
-    assert (done.returncode, done.stderr.split()[0]) == (1, "Timeout")
+    assert done.returncode == signal.SIGALRM and 'File "<string>", line 2' in done.stderr
 
 
 async def test_a_check_that_takes_too_long_is_refused():

@@ -51,7 +51,7 @@ class Identity:
 async def identify(backend: Backend, admin_token: bytes, token: bytes) -> Identity | None:
     if hmac.compare_digest(token, admin_token):
         return Identity("admin", Role.ADMIN)
-    found = await tokens.holder(backend.database, backend.bus.redis, token)
+    found = await tokens.holder(backend.database, backend.bus, token)
     return Identity(found[1], Role(found[0])) if found else None
 
 

@@ -11,7 +11,7 @@ from plantwide_services.runtime.catalog import Catalog
 from plantwide_services.runtime.changes import publish
 from plantwide_services.runtime.deployment import Deployment
 from plantwide_services.runtime.errors import no_application
-from plantwide_services.runtime.live import RECORDS
+from plantwide_services.runtime.live import HURRY, RECORDS
 from plantwide_services.runtime.service import Service
 from plantwide_services.runtime.store.database import Database
 
@@ -49,6 +49,7 @@ class Backend:
         while newest and await self.bus.redis.xrange(RECORDS, max=newest[0][0], count=1):
             if time.monotonic() > give_up:
                 return False
+            await self.bus.wire.run(("RPUSH", HURRY, 1), ("LTRIM", HURRY, 0, 0))
             await asyncio.sleep(0.02)
         return True
 

@@ -5,10 +5,37 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import uvicorn
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from plantwide_services.api.app import create_app
 from plantwide_services.api.backend import Backend
 from plantwide_services.runtime.service import Service
+
+MAX_HEAD_BYTES = 2**16
+
+
+class Http(HttpToolsProtocol):
+    """httptools is quick, but would gather headers without end."""
+
+    _outside_body = 0  # bytes since the parser last handed something on
+
+    def data_received(self, data: bytes) -> None:
+        for start in range(0, len(data), MAX_HEAD_BYTES // 4):
+            part = data[start : start + MAX_HEAD_BYTES // 4]
+            self._outside_body += len(part)
+            if self.transport.is_closing():
+                return
+            if self._outside_body > MAX_HEAD_BYTES:
+                return self.send_400_response(f"the address and headers are past the limit of {MAX_HEAD_BYTES} bytes")
+            super().data_received(part)
+
+    def on_body(self, body: bytes) -> None:
+        self._outside_body = 0
+        super().on_body(body)
+
+    def on_message_complete(self) -> None:
+        self._outside_body = 0
+        super().on_message_complete()
 
 
 class Server(uvicorn.Server):
@@ -24,6 +51,7 @@ async def run(service: Service) -> None:
     server = Server(
         uvicorn.Config(
             app,
+            http=Http,
             log_config=None,
             access_log=False,
             lifespan="off",

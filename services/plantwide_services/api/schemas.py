@@ -186,6 +186,7 @@ class Trend(BaseModel):
         cycle=[0, 1],
         recorded_at=[_MOMENT, "2026-03-02T08:15:05Z"],
         values={"level": [0.98, 0.99]},
+        lines={"level": {"high": [1.5, 1.5]}},
         next=None,
         complete=True,
     )
@@ -193,6 +194,7 @@ class Trend(BaseModel):
     cycle: list[int]
     recorded_at: list[datetime]
     values: dict[str, list[float | None]]
+    lines: dict[str, dict[str, list[float | None]]] = Field(description="By tag, those that `lines` asked for")
     next: str | None = Field(description="The path and query of the next page, if there is one")
     complete: bool = Field(description="False if the historian is behind, so that the latest cycles may be missing")
 

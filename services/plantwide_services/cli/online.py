@@ -78,9 +78,10 @@ def serve(
 ) -> None:
     """Run one service, set up by PLANTWIDE_* variables."""
     gc.disable()  # imports make objects that last; collecting among them slows the start, and later the odd cycle
-    import asyncio
     import importlib
     import logging
+
+    import uvloop
 
     from plantwide_services.runtime.logs import configure_logging
     from plantwide_services.runtime.service import Service, leave
@@ -103,7 +104,7 @@ def serve(
         settings = load_settings().model_copy(update=_given(http_host=host, http_port=port))
         configure_logging(service.value, settings)
         warn_of_unknown_variables()
-        asyncio.run(run())
+        uvloop.run(run())
 
 
 def migrate(

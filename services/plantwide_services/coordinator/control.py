@@ -1,5 +1,6 @@
 """Runs one application's cycles: the library's cycle, with each block sent to its service."""
 
+import asyncio
 import json
 import logging
 import time
@@ -134,7 +135,8 @@ class Control:
             self._snapshot_due = number + SNAPSHOT_EVERY
         if record.shed:
             log.warning("dropped to standby", extra={"application": deployment.name, "reason": record.reason})
-        metrics.count_cycle(model.app, record, progress.duration_s, skipped=number - self.progress.next_cycle)
+        counted = model.app, record, progress.duration_s, number - self.progress.next_cycle
+        asyncio.get_running_loop().call_soon(metrics.count_cycle, *counted)  # the moves go out first
         self.progress, self.record, self._state = progress, record, state
         return record
 

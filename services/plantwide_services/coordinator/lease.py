@@ -7,9 +7,10 @@ rests on the fence alone: a coordinator that wakes from a pause finds a higher o
 from typing import Any
 
 from plantwide_services.runtime.bus import Bus
-from plantwide_services.runtime.deployment import ANSWERS_KEPT, Deployment, Progress
+from plantwide_services.runtime.deployment import ANSWERS_KEPT, Deployment, Progress, deployment_from
 from plantwide_services.runtime.errors import Fenced
 from plantwide_services.runtime.live import DEPLOYMENTS, RECORDS, Checkpoint, app_keys
+from plantwide_services.runtime.step_tests import ORDER
 
 LEASE_MS = 2000
 
@@ -55,35 +56,39 @@ return 1
 async def hold_leases(bus: Bus, deployments: list[Deployment]) -> list[bool]:
     """Take or renew each lease that is free or already this coordinator's, and say which are held."""
     leases = [app_keys(deployment.id).lease for deployment in deployments]
-    return [bool(held) for held in await bus.redis.register_script(_HOLD)(leases, [bus.instance, LEASE_MS])]
+    return [bool(held) for held in await bus.wire.script(_HOLD, leases, [bus.instance, LEASE_MS])]
 
 
 class Lease:
     def __init__(self, bus: Bus, deployment: Deployment) -> None:
-        self._redis, self._holder, self._deployment = bus.redis, bus.instance, deployment
+        self._wire, self._holder, self._deployment = bus.wire, bus.instance, deployment
         self.keys = app_keys(deployment.id)
+        self.questions = ("HGET", DEPLOYMENTS, deployment.name), ("HMGET", self.keys.state, "fence", ORDER)
         self.epoch: int | None = None
+        self.step_test_order: bytes | None = None  # as it stood when the deployment was last read
 
     async def release(self, heir: str = "") -> None:
-        await self._redis.register_script(_RELEASE)([self.keys.lease], [self._holder, heir])
+        await self._wire.script(_RELEASE, [self.keys.lease], [self._holder, heir])
 
     async def fence(self) -> int:
-        return int(await self._redis.hget(self.keys.state, "fence") or 0)
+        (fence,) = await self._wire.run(("HGET", self.keys.state, "fence"))
+        return int(fence or 0)
 
     async def raise_fence(self, epoch: int) -> None:
-        if not await self._redis.register_script(_RAISE_FENCE)(
-            [self.keys.state, self.keys.lease], [self._holder, epoch]
-        ):
+        if not await self._wire.script(_RAISE_FENCE, [self.keys.state, self.keys.lease], [self._holder, epoch]):
             raise Fenced("another coordinator was first")
         self.epoch = epoch
 
     async def deployment(self) -> Deployment:
         """What operators want now. Raises Fenced if this coordinator should no longer act on it."""
-        pipe = self._redis.pipeline(transaction=False).hget(DEPLOYMENTS, self._deployment.name)
-        stored, fence = await pipe.hget(self.keys.state, "fence").execute()
+        return self.deployment_in(await self._wire.run(*self.questions))
+
+    def deployment_in(self, replies: list[Any]) -> Deployment:
+        """The same, from the replies to `questions`."""
+        stored, (fence, self.step_test_order) = replies
         if not stored or int(fence or 0) != self.epoch:
             raise Fenced("the application was deleted or taken over")
-        return Deployment.model_validate_json(stored)
+        return deployment_from(stored)
 
     async def commit(
         self,
@@ -118,5 +123,5 @@ class Lease:
 
     async def _fenced(self, script: str, *arguments: Any) -> None:
         keys = [self.keys.state, RECORDS, self.keys.answers, self.keys.asked]
-        if not await self._redis.register_script(script)(keys, [self.epoch or "", *arguments]):
+        if not await self._wire.script(script, keys, [self.epoch or "", *arguments]):
             raise Fenced("another coordinator has taken over")

@@ -7,7 +7,7 @@ from typing import Protocol
 from plantwide_services.coordinator.control import Control, Model
 from plantwide_services.coordinator.lease import Lease
 from plantwide_services.runtime.deployment import Deployment
-from plantwide_services.runtime.service import Service
+from plantwide_services.runtime.service import Service, pause
 from plantwide_services.runtime.store.database import Database
 
 
@@ -20,6 +20,12 @@ class LinkContext:
     model: Model
     changed: asyncio.Event  # set when operators have changed something, or the coordinator is stopping
 
+    async def deployment_after(self, seconds: float) -> Deployment:
+        """Or sooner, if something changes."""
+        await pause(seconds, self.changed)
+        self.changed.clear()
+        return await self.lease.deployment()
+
 
 class Link(Protocol):
     """Decides when a cycle runs, gets its readings and delivers its moves. One serves one version."""
@@ -27,8 +33,8 @@ class Link(Protocol):
     async def turn(self, deployment: Deployment) -> str | None:
         """Run one cycle or wait a little. Returns the reason if cycles are on hold."""
 
-    async def wait(self) -> None:
-        """Return when it is time for the next turn."""
+    async def wait(self) -> Deployment:
+        """Return when it is time for the next turn, with what operators want then."""
 
     async def close(self) -> None:
         """Let go of the plant. There are no more turns."""

@@ -14,7 +14,6 @@ from plantwide.coordination import CycleRecord, Mode
 from plantwide_services.coordinator.link import LinkContext
 from plantwide_services.coordinator.opcua_endpoints import LinkError, allowed
 from plantwide_services.runtime.deployment import Deployment, request_in_force
-from plantwide_services.runtime.service import pause
 
 if TYPE_CHECKING:
     from plantwide_services.coordinator.opcua_session import Scan, Session
@@ -73,9 +72,9 @@ class OpcUaLink:
         session, self._session = self._session, None
         self._connecting = asyncio.create_task(self._connect(session))
 
-    async def wait(self) -> None:
+    async def wait(self) -> Deployment:
         idle = self._session is None and not self._is_in_control()
-        await pause(0.1 if idle else min(self._due - time.monotonic(), RECHECK_S), self._context.changed)
+        return await self._context.deployment_after(0.1 if idle else min(self._due - time.monotonic(), RECHECK_S))
 
     def _is_in_control(self) -> bool:
         return self._control.record is not None and self._control.record.mode is Mode.CONTROL

@@ -8,9 +8,10 @@ from collections.abc import Collection
 from plantwide.spec.faults import path_of, suggestion
 from plantwide_services.coordinator.control import answer_of
 from plantwide_services.coordinator.link import LinkContext
-from plantwide_services.runtime.bus import BLOCK_MS, Entry, Request
+from plantwide_services.runtime.bus import BLOCK_MS, Entry, Request, entries_of
 from plantwide_services.runtime.deployment import Deployment
 from plantwide_services.runtime.errors import Fenced, Invalid, Unavailable, fault, first_line, invalid
+from plantwide_services.runtime.wire import Wire
 
 MAX_FAULTS = 20
 
@@ -19,14 +20,18 @@ class RestLink:
     def __init__(self, context: LinkContext) -> None:
         self._context = context
         self._bus, self._control, self._keys = context.service.bus, context.control, context.lease.keys
+        self._wire = Wire(self._bus.redis)
         self._entry: Entry | None = None
 
     async def close(self) -> None:
-        """It holds nothing."""
+        self._wire.close()
 
-    async def wait(self) -> None:
-        found = await self._bus.redis.xread({self._keys.requests: "0"}, count=1, block=BLOCK_MS)
-        self._entry = found[0][1][0] if found else None
+    async def wait(self) -> Deployment:
+        """Redis answers the lease's questions as soon as a request has come, which saves a round trip."""
+        read, lease = ("XREAD", "COUNT", 1, "BLOCK", BLOCK_MS, "STREAMS", self._keys.requests, 0), self._context.lease
+        found, *replies = await self._wire.run(read, *lease.questions)
+        self._entry = entries_of(found)[0][1] if found else None
+        return lease.deployment_in(replies)
 
     async def turn(self, deployment: Deployment) -> None:
         entry, self._entry = self._entry, None
@@ -55,7 +60,7 @@ class RestLink:
         control, key = self._control, f"{request.caller}/{request.number}"
         if control.record is not None and control.progress.request == key:  # saved, but then not answered
             return answer_of(control.record)
-        if request_id and (first_answer := await self._bus.redis.hget(self._keys.answers, request_id)):
+        if request_id and (first_answer := (await self._wire.run(("HGET", self._keys.answers, request_id)))[0]):
             return first_answer.decode()
         ages, blocked = ages or {}, {mv: way for mv, way in (windup or {}).items() if way}
         self._check(values, ages, windup or {})

@@ -99,9 +99,7 @@ class Runner:
                 if notice != published:
                     await lease.set(running=version, notice=notice)
                     published, self._trouble = notice, None
-                await link.wait()
-                self.changed.clear()
-                deployment = await lease.deployment()
+                deployment = await link.wait()
         finally:
             await link.close()
 

@@ -14,7 +14,6 @@ from plantwide_services.coordinator.link import LinkContext
 from plantwide_services.runtime.changes import change_variable
 from plantwide_services.runtime.deployment import Deployment, request_in_force
 from plantwide_services.runtime.errors import Conflict, Invalid
-from plantwide_services.runtime.service import pause
 
 log = logging.getLogger(__name__)
 
@@ -36,9 +35,9 @@ class SimulatorLink:
     async def close(self) -> None:
         """It holds nothing."""
 
-    async def wait(self) -> None:
+    async def wait(self) -> Deployment:
         seconds = RECHECK_S if self._on_hold else min(self._due - time.monotonic(), RECHECK_S)
-        await pause(seconds, self._context.changed)
+        return await self._context.deployment_after(seconds)
 
     async def turn(self, deployment: Deployment) -> str | None:
         control = self._control

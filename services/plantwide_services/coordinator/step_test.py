@@ -9,26 +9,26 @@ from plantwide.identification.steptest.sequencer import Plan, WatchedCv, step
 from plantwide_services.coordinator.lease import Lease
 from plantwide_services.runtime.bus import Bus
 from plantwide_services.runtime.deployment import Deployment
-from plantwide_services.runtime.step_tests import ORDER, PLAN, Order, Run, cut_short, run_of
+from plantwide_services.runtime.step_tests import PLAN, Order, Run, cut_short, run_of
 
 _MV_LIMITS = ("low", "high", "max_move_up", "max_move_down")
 
 
 class StepTester:
     def __init__(self, bus: Bus, lease: Lease) -> None:
-        self._redis, self._key = bus.redis, lease.keys.state
+        self._redis, self._lease = bus.redis, lease
         self._order: Order | None = None
         self._plan: Plan | None = None
 
     async def due(self, deployment: Deployment, saved: Run | None) -> Run | None:
         """The latest test, which may be over."""
-        stored = await self._redis.hget(self._key, ORDER)
+        stored = self._lease.step_test_order
         if not stored:
             return saved and cut_short(saved, "Redis lost its plan")
         order = Order.model_validate_json(stored)
         run = run_of(order, saved, deployment.version, deployment.mode_revision)
         if run.active and (self._order is None or self._order.id != order.id):
-            self._plan = Plan.model_validate_json(await self._redis.hget(self._key, PLAN))
+            self._plan = Plan.model_validate_json(await self._redis.hget(self._lease.keys.state, PLAN))
         self._order = order
         return run
 

@@ -11,14 +11,14 @@ from plantwide.coordination import decode
 from plantwide_services.historian import storing
 from plantwide_services.runtime.bus import BLOCK_MS, Entry
 from plantwide_services.runtime.deployment import Progress
-from plantwide_services.runtime.live import RECORDS
+from plantwide_services.runtime.live import HURRY, RECORDS
 from plantwide_services.runtime.service import OUTAGES, Service
 from plantwide_services.runtime.store.database import Database
 
 log = logging.getLogger(__name__)
 
 BATCH = 500
-GATHER_S = 0.05  # cycles that come faster than this share a transaction
+GATHER_S = 0.25  # cycles that come faster than this share a transaction, unless a reader is waiting for them
 UNREADABLE = RECORDS + ":unreadable"
 
 STORED = Counter("plantwide_historian_records_stored", "Cycle records written to the database")
@@ -43,7 +43,8 @@ async def run(service: Service) -> None:
     async def drain() -> None:
         while entries := await redis.xrange(RECORDS, count=BATCH):
             batch = [cycle for entry in entries if (cycle := await read(entry))]
-            latest = {owner: await service.live.checkpoint(owner) for owner in {c.application_id for c in batch}}
+            owners = list({cycle.application_id for cycle in batch})
+            latest = dict(zip(owners, await service.live.checkpoints(owners), strict=True))
             STORED.inc(await database.write(storing.store, batch, latest))
             await redis.xdel(RECORDS, *(entry_id for entry_id, _ in entries))
             if len(entries) < BATCH:
@@ -51,14 +52,14 @@ async def run(service: Service) -> None:
 
     async def store_records() -> None:
         if await redis.xread({RECORDS: "0"}, count=1, block=BLOCK_MS):
-            await asyncio.sleep(GATHER_S)
+            await redis.blpop(HURRY, GATHER_S)
             await drain()
 
     async def expire_records() -> None:
         if days := service.settings.retention_days:
             before = datetime.now(UTC) - timedelta(days=days)
             while await database.write(storing.expire, before) and not service.stopping.is_set():
-                await asyncio.sleep(GATHER_S)
+                await asyncio.sleep(0.05)
 
     await service.declare_ready()
     await asyncio.gather(service.repeat(store_records), service.repeat(expire_records, every_s=600))

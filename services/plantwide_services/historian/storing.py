@@ -58,6 +58,10 @@ def _row(cycle: Finished, tags: list[str]) -> dict[str, Any]:
         "failed": bool(record.failed),
         "tag_values": _numbers(record.values, tags),
         "tag_targets": _numbers(record.targets, tags),
+        **{
+            f"tag_{key}s": _numbers({tag: facts[key] for tag, facts in record.tags.items()}, tags)
+            for key in ("setpoint", "low", "high")
+        },
         "request_id": progress.request_id,
         "record": pack_record(record.as_dict() | circumstances),
         "state": zlib.compress(cycle.state_before, 1) if cycle.state_before else None,

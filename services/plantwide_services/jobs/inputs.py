@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from plantwide_services.runtime.errors import Invalid
-from plantwide_services.runtime.store import applications, files, history
+from plantwide_services.runtime.store import applications, files, trends
 from plantwide_services.runtime.store.database import Database
 from plantwide_services.runtime.store.files import Row
 
@@ -35,18 +35,19 @@ def gather(database: Database, job: Row, folder: Path, go_on: Callable[[], None]
 
 def _export(database: Database, source: Row, path: Path, go_on: Callable[[], None]) -> None:
     """As the API's CSV: the readings, and the MVs as applied."""
-    span, tags, count = history.Span(source["from"], source["to"]), source["tags"], 0
+    span, tags, count = trends.Span(source["from"], source["to"]), source["tags"], 0
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(["time", *tags])
+        series: list[trends.Series] = [(tag, "value") for tag in tags]
         while True:
             with database.transaction(writing=False) as connection:
                 deployment = applications.get(connection, source["history"])
-                rows = history.trend(connection, deployment, tags, span, PAGE_VALUES // len(tags))
-            if not rows:
+                page = trends.page(connection, deployment, series, span, PAGE_VALUES // len(tags))
+            if not page.cycle:
                 break
-            writer.writerows([row.time, *row.values] for row in rows)
-            span, count = replace(span, after=rows[-1].cycle), count + len(rows)
+            writer.writerows(zip(page.time, *(page.series[each] for each in series), strict=True))
+            span, count = replace(span, after=page.cycle[-1]), count + len(page.cycle)
             go_on()
     if not count:
         raise Invalid(f"{source['origin']}: there are no cycles in that time")

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import signal
+import socket
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -11,18 +12,16 @@ from plantwide_services.runtime.errors import Unavailable
 
 async def run_apart(work: Callable[[], bytes], due_s: float, timeout_s: float) -> bytes:
     """Once it is due the copy gives way to other work. The kernel ends it at its time limit, even if we have gone."""
-    reading, writing = os.pipe()
-    with open(reading, "rb", buffering=0) as pipe:
-        try:
+    loop, (reading, writing), result = asyncio.get_running_loop(), socket.socketpair(), bytearray()
+    with reading:
+        with writing:
             if (pid := os.fork()) == 0:
-                _be_the_copy(work, writing, timeout_s)
-        finally:
-            os.close(writing)
-        demotion = asyncio.get_running_loop().call_later(due_s, os.setpriority, os.PRIO_PROCESS, pid, 19)
+                _be_the_copy(work, writing.fileno(), timeout_s)
+        demotion = loop.call_later(due_s, os.setpriority, os.PRIO_PROCESS, pid, 19)
         try:
-            reader = asyncio.StreamReader()
-            await asyncio.get_running_loop().connect_read_pipe(lambda: asyncio.StreamReaderProtocol(reader), pipe)
-            result = await reader.read()
+            reading.setblocking(False)
+            while part := await loop.sock_recv(reading, 2**18):
+                result += part
         finally:
             demotion.cancel()
             with suppress(ProcessLookupError):
@@ -30,7 +29,7 @@ async def run_apart(work: Callable[[], bytes], due_s: float, timeout_s: float) -
             os.waitpid(pid, 0)
     if len(result) < 8 or int.from_bytes(result[:8]) != len(result) - 8:
         raise Unavailable("the solver crashed or ran out of time")
-    return result[8:]
+    return bytes(result[8:])
 
 
 def _be_the_copy(work: Callable[[], bytes], writing: int, timeout_s: float) -> None:

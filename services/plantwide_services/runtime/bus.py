@@ -23,6 +23,7 @@ from redis.backoff import NoBackoff
 from redis.exceptions import RedisError, ResponseError
 
 from plantwide_services.runtime.errors import REFUSALS, Overrun, Refusal, Unavailable
+from plantwide_services.runtime.wire import PATIENCE_S, Command, Wire
 
 log = logging.getLogger(__name__)
 
@@ -40,9 +41,17 @@ Entry = tuple[bytes, dict[bytes, bytes]]
 
 def connect(url: str) -> Any:
     """A client that never repeats a command by itself, since a repeated XADD is a second message."""
-    return Redis.from_url(
-        url, protocol=2, retry=Retry(NoBackoff(), 0), socket_timeout=5, socket_connect_timeout=5, max_connections=10_000
-    )
+    patience = {"socket_timeout": PATIENCE_S, "socket_connect_timeout": PATIENCE_S}
+    return Redis.from_url(url, protocol=2, retry=Retry(NoBackoff(), 0), max_connections=10_000, **patience)
+
+
+def entries_of(found: list[Any] | None) -> list[tuple[bytes, Entry]]:
+    """Each stream and entry in what XREAD or XREADGROUP gave on a Wire."""
+    return [
+        (stream, (entry_id, dict(zip((fields or ())[::2], (fields or ())[1::2], strict=True))))
+        for stream, entries in found or ()
+        for entry_id, fields in entries
+    ]
 
 
 def queue_key(queue: str) -> str:
@@ -75,7 +84,7 @@ class Request:
 
 class Bus:
     def __init__(self, redis: Any, service: str) -> None:
-        self.redis = redis
+        self.redis, self.wire, self._reply_wire = redis, Wire(redis), Wire(redis)
         self.service = service
         self.instance = f"{service}-{secrets.token_hex(6)}"
         self._numbers = itertools.count()
@@ -83,6 +92,7 @@ class Bus:
         self._overruns: WeakValueDictionary[int, Overrun] = WeakValueDictionary()
         self._has_called = asyncio.Event()
         self._last_reply = b"0"
+        self._next_trim = 0.0
         self._clock_offset = 0.0
 
     def now(self) -> float:
@@ -103,7 +113,7 @@ class Bus:
         message = msgpack.packb([PROTOCOL, self.instance, number, timeout_s, operation, arguments])
         self._waiting[number] = future = asyncio.get_running_loop().create_future()
         try:
-            entry_id = await self.redis.xadd(queue_key(queue), {"m": message}, maxlen=QUEUE_LIMIT)
+            (entry_id,) = await self.wire.run(("XADD", queue_key(queue), "MAXLEN", "~", QUEUE_LIMIT, "*", "m", message))
             async with asyncio.timeout(timeout_s):
                 reply = await future
         except TimeoutError:
@@ -131,19 +141,21 @@ class Bus:
         """Hand the next replies to the calls that wait for them."""
         await self._has_called.wait()  # a worker makes no calls, and a long solve would time this read out
         key = f"{PREFIX}replies:{self.instance}"
-        pipe = self.redis.pipeline(transaction=False)
-        pipe.xtrim(key, minid=self._last_reply, approximate=False)
-        pipe.xread({key: self._last_reply}, block=BLOCK_MS)
+        for _ in range(2):  # the callers that have just been answered go first
+            await asyncio.sleep(0)
+        commands: list[Command] = [("XREAD", "BLOCK", BLOCK_MS, "STREAMS", key, self._last_reply)]
+        if time.monotonic() >= self._next_trim:
+            self._next_trim = time.monotonic() + 0.25
+            commands.insert(0, ("XTRIM", key, "MINID", self._last_reply))
         try:
-            _, found = await pipe.execute()
+            *_, found = await self._reply_wire.run(*commands)
         except RedisError as error:  # Redis may come back without the requests, so no call should wait on
             self._last_reply = b"0"
             for number in self._waiting:
                 self._deliver({"number": number, "lost": error})
             raise
-        for _, entries in found:
-            for self._last_reply, fields in entries:
-                self._deliver(msgpack.unpackb(fields[b"m"]))
+        for _, (self._last_reply, fields) in entries_of(found):
+            self._deliver(msgpack.unpackb(fields[b"m"]))
 
     def _deliver(self, reply: dict[str, Any]) -> None:
         future = self._waiting.get(reply["number"])
@@ -165,7 +177,7 @@ class Bus:
                 return Request(stream, entry_id, caller, number, operation, arguments, expires_at)
         except (KeyError, TypeError, ValueError) as error:
             log.warning("dropped an unreadable request", extra={"cause": repr(error)})
-        await self._removal(stream, entry_id).execute()
+        await self.wire.run(*self._removal(stream, entry_id))
         return None
 
     async def answer(self, request: Request, outcome: Any) -> None:
@@ -175,13 +187,12 @@ class Bus:
             reply |= {"refusal": type(outcome).__name__, "detail": outcome.detail, "faults": outcome.faults}
         else:
             reply["result"] = outcome
-        key = f"{PREFIX}replies:{request.caller}"
-        pipe = self._removal(request.stream, request.entry_id)
-        pipe.xadd(key, {"m": msgpack.packb(reply, unicode_errors="backslashreplace")})
-        await pipe.expire(key, IDLE_STREAM_TTL_S).execute()
+        key, packed = f"{PREFIX}replies:{request.caller}", msgpack.packb(reply, unicode_errors="backslashreplace")
+        removal = self._removal(request.stream, request.entry_id)
+        await self.wire.run(*removal, ("XADD", key, "*", "m", packed), ("EXPIRE", key, IDLE_STREAM_TTL_S))
 
-    def _removal(self, stream: bytes, entry_id: bytes) -> Any:
-        return self.redis.pipeline(transaction=False).xack(stream, self.service, entry_id).xdel(stream, entry_id)
+    def _removal(self, stream: bytes, entry_id: bytes) -> list[Command]:
+        return [("XACK", stream, self.service, entry_id), ("XDEL", stream, entry_id)]
 
     async def announce(self, port: int) -> None:
         peer = Peer(self.service, self.instance, port, self.now())

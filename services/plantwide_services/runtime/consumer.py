@@ -11,9 +11,10 @@ from typing import Any
 from prometheus_client import Counter, Histogram
 from redis.exceptions import RedisError, ResponseError
 
-from plantwide_services.runtime.bus import BLOCK_MS, Bus, Entry, Request, queue_key
+from plantwide_services.runtime.bus import BLOCK_MS, Bus, Entry, Request, entries_of, queue_key
 from plantwide_services.runtime.errors import Refusal, Unavailable, first_line
 from plantwide_services.runtime.metrics import SECONDS
+from plantwide_services.runtime.wire import Wire
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +46,7 @@ class Consumer:
         self._going_on: dict[bytes, asyncio.Task[None]] = {}
         self._bus, self._handlers, self._guard = bus, handlers, guard
         self._streams = [queue_key(bus.service).encode(), queue_key(bus.instance).encode()]
+        self._wire = Wire(bus.redis)
         self._next_rescue = 0.0
         self._interrupted = False  # a request may have been taken and not answered
 
@@ -55,16 +57,15 @@ class Consumer:
             if time.monotonic() >= self._next_rescue:
                 self._next_rescue = time.monotonic() + 1
                 await self._rescue()
-            unread = dict.fromkeys(self._streams, start)
-            found = await bus.redis.xreadgroup(bus.service, bus.instance, unread, count=1, block=BLOCK_MS)
+            read = "XREADGROUP", "GROUP", bus.service, bus.instance, "COUNT", 1, "BLOCK", BLOCK_MS, "STREAMS"
+            (found,) = await self._wire.run((*read, *self._streams, start, start))
         except ResponseError as error:
             if not str(error).startswith(("NOGROUP", "UNBLOCKED", "no such key")):
                 raise
             await self._create_groups()  # the first start, or Redis has lost its data
             found = []
-        for stream, entries in found:
-            for entry in entries:
-                await self._serve(stream, entry)
+        for stream, entry in entries_of(found):
+            await self._serve(stream, entry)
         self._interrupted = False
 
     async def _create_groups(self) -> None:

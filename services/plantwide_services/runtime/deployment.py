@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from functools import lru_cache
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict
@@ -43,6 +44,12 @@ class Deployment(BaseModel):
     mode_revision: int  # counts mode requests, even repeated ones
     mode_reason: str | None
     overrides: dict[str, Any]
+
+
+@lru_cache(maxsize=2048)
+def deployment_from(stored: bytes | str) -> Deployment:
+    """It is read in every cycle and seldom changes. The result is shared, so its overrides must not be changed."""
+    return Deployment.model_validate_json(stored)
 
 
 class Progress(BaseModel):

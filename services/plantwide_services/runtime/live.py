@@ -3,6 +3,7 @@
 plantwide:deployments       name -> Deployment, a copy of the database
 plantwide:sources           digest -> application file, for the deployed versions
 plantwide:records           stream of cycle records that the historian has yet to store
+plantwide:records:hurry     a list with an item in it while a reader waits for those
 plantwide:app:ID            fence, progress, state, record, plant, running (version), notice
 plantwide:app:ID:lease      the coordinator that runs it
 plantwide:app:ID:answers    request id -> answer, with their order in :asked
@@ -10,14 +11,17 @@ plantwide:app:ID:writes     stream of the latest writes that the simulated plant
 """
 
 from dataclasses import astuple, dataclass
+from functools import lru_cache
 from typing import Any
 
 from plantwide_services.runtime.bus import PREFIX, queue_key
-from plantwide_services.runtime.deployment import Deployment, Progress
+from plantwide_services.runtime.deployment import Deployment, Progress, deployment_from
+from plantwide_services.runtime.wire import Wire
 
 DEPLOYMENTS = PREFIX + "deployments"
 SOURCES = PREFIX + "sources"
 RECORDS = PREFIX + "records"
+HURRY = RECORDS + ":hurry"
 
 _REPLACE_DEPLOYMENT = """
 local name, old, new, old_digest, digest, source = unpack(ARGV)
@@ -49,6 +53,7 @@ def cycle_queue(application_id: int) -> str:
     return f"coordinator-for-{application_id}"
 
 
+@lru_cache(maxsize=2048)
 def app_keys(application_id: int) -> AppKeys:
     key = f"{PREFIX}app:{application_id}"
     return AppKeys(
@@ -80,20 +85,20 @@ def _progress(stored: bytes | None) -> Progress:
 
 class Live:
     def __init__(self, redis: Any) -> None:
-        self.redis = redis
+        self.redis, self._wire = redis, Wire(redis)
         self._replace = redis.register_script(_REPLACE_DEPLOYMENT)
 
     async def deployment(self, name: str) -> Deployment | None:
-        stored = await self.redis.hget(DEPLOYMENTS, name)
-        return Deployment.model_validate_json(stored) if stored else None
+        (stored,) = await self._wire.run(("HGET", DEPLOYMENTS, name))
+        return deployment_from(stored) if stored else None
 
     async def deployments(self) -> list[Deployment]:
-        found = map(Deployment.model_validate_json, await self.redis.hvals(DEPLOYMENTS))
+        found = map(deployment_from, *await self._wire.run(("HVALS", DEPLOYMENTS)))
         return sorted(found, key=lambda deployment: deployment.name)
 
     async def replace_deployment(self, name: str, seen: bytes | None, new: Deployment | None, source: bytes) -> bool:
         """Publish `new`, or remove the application and its state. False if its entry is no longer `seen`."""
-        old = Deployment.model_validate_json(seen) if seen else None
+        old = deployment_from(seen) if seen else None
         doomed = astuple(app_keys(old.id)) if old and (new is None or new.id != old.id) else ()
         new_entry, digest = (new.model_dump_json(), new.digest) if new else ("", "")
         arguments = [name, seen or "", new_entry, old.digest if old else "", digest, source]
@@ -103,13 +108,17 @@ class Live:
         return await self.redis.hget(SOURCES, digest)
 
     async def checkpoint(self, application_id: int) -> Checkpoint:
-        progress, *rest = await self.redis.hmget(app_keys(application_id).state, "progress", "state", "record", "plant")
-        return Checkpoint(_progress(progress), *rest)
+        return (await self.checkpoints([application_id]))[0]
+
+    async def checkpoints(self, application_ids: list[int]) -> list[Checkpoint]:
+        asked = [("HMGET", app_keys(each).state, "progress", "state", "record", "plant") for each in application_ids]
+        return [Checkpoint(_progress(progress), *rest) for progress, *rest in await self._wire.run(*asked)]
 
     async def status(self, application_id: int) -> Status:
         keys = app_keys(application_id)
-        pipe = self.redis.pipeline(transaction=False).hmget(keys.state, "progress", "record", "running", "notice")
-        (progress, record, running, notice), leased = await pipe.exists(keys.lease).execute()
+        (progress, record, running, notice), leased = await self._wire.run(
+            ("HMGET", keys.state, "progress", "record", "running", "notice"), ("EXISTS", keys.lease)
+        )
         return Status(
             _progress(progress), record, int(running) if leased and running else None, (notice or b"").decode() or None
         )

@@ -145,7 +145,7 @@ async def pause(seconds: float, until: asyncio.Event) -> None:
     """Sleep, but not past the moment that `until` is set."""
     if seconds > 0:
         with suppress(TimeoutError):
-            async with asyncio.timeout(seconds):
+            async with asyncio.timeout(seconds + 0.001):  # uvloop counts whole milliseconds, and may wake early
                 await until.wait()
 
 

@@ -1,10 +1,13 @@
 """A stateless worker: it builds what it needs from each deployed file, then serves requests one at a time."""
 
+import ctypes
 import faulthandler
 import logging
+import signal
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 from plantwide.spec import ApplicationError
@@ -18,17 +21,26 @@ log = logging.getLogger(__name__)
 GRACE_S = 5.0  # a solve that is merely late costs less than a new process
 
 
+@cache
+def _die_of_alarms() -> None:
+    """Print the stack and exit, all in C, so that it works while a solver holds the GIL.
+
+    The default action would not do: a container's first process is spared it.
+    """
+    libc = ctypes.CDLL(None)
+    libc.signal(int(signal.SIGALRM), libc._exit)
+    faulthandler.register(signal.SIGALRM, chain=True)
+
+
 @contextmanager
 def ended_after(seconds: float) -> Iterator[None]:
-    """End the process if the block runs well past its time, so that whatever started it replaces it.
-
-    The caller has stopped waiting by then. The watchdog is a C thread, which works while a solver holds the GIL.
-    """
-    faulthandler.dump_traceback_later(max(seconds, 0) + GRACE_S, exit=True)
+    """End the process if the block runs well past its time, so that whatever started it replaces it."""
+    _die_of_alarms()
+    signal.setitimer(signal.ITIMER_REAL, max(seconds, 0) + GRACE_S)
     try:
         yield
     finally:
-        faulthandler.cancel_dump_traceback_later()
+        signal.setitimer(signal.ITIMER_REAL, 0)
 
 
 async def run_worker(

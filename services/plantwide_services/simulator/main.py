@@ -13,7 +13,7 @@ from plantwide.simulation import SimulatedPlant
 from plantwide.spec import Application
 from plantwide.spec.faults import path_of, suggestion
 from plantwide_services.runtime.catalog import Catalog
-from plantwide_services.runtime.deployment import Deployment
+from plantwide_services.runtime.deployment import deployment_from
 from plantwide_services.runtime.errors import Conflict, Fenced, fault, invalid
 from plantwide_services.runtime.live import app_keys
 from plantwide_services.runtime.service import Service
@@ -53,8 +53,7 @@ class Plants:
 class Simulator:
     def __init__(self, service: Service) -> None:
         self.catalog = Catalog(service.live, Plants)
-        self._redis = service.bus.redis
-        self._save = self._redis.register_script(_SAVE)
+        self._wire = service.bus.wire
         self._started = time.monotonic()
 
     async def _change(
@@ -68,15 +67,15 @@ class Simulator:
 
         `write` is for the plant's log of writes, and is saved with the change or not at all.
         """
-        wanted = Deployment.model_validate_json(deployment)
+        wanted = deployment_from(deployment)
         plants, keys = await self.catalog.get(wanted.digest), app_keys(wanted.id)
         plant = plants.plant(wanted.scenario)
         while True:
-            saved = await self._redis.hget(keys.state, "plant") or b""
+            saved = (await self._wire.run(("HGET", keys.state, "plant")))[0] or b""
             hardware = Hardware(**decode(saved)) if saved else Hardware(plant.identity, plant.start(), cycle)
             result = change(plants.app, plant, hardware)
             changed = encode(vars(hardware))
-            if changed == saved or await self._save([keys.state, keys.writes], [saved, changed, write]):
+            if changed == saved or await self._wire.script(_SAVE, [keys.state, keys.writes], [saved, changed, write]):
                 return result
 
     async def read(self, deployment: str, epoch: int, cycle: int, skip: int, period_s: float) -> dict[str, Any]:

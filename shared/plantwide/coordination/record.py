@@ -53,8 +53,7 @@ class CycleRecord:
 
     def as_dict(self) -> dict[str, Any]:
         """Plain JSON."""
-        parts = self.controllers.items()
-        return _plain(
+        shown = _plain(
             {
                 "cycle": self.cycle,
                 "time": self.time,
@@ -69,9 +68,12 @@ class CycleRecord:
                 "rounds": self.rounds,
                 "ages": self.ages,
                 "variables": self.variables(),
-                "controllers": {name: vars(part) | {"plan": _by_tag(part.plan)} for name, part in parts},
+                "controllers": {name: vars(part) for name, part in self.controllers.items()},
             }
         )
+        for part in shown["controllers"].values():
+            part["plan"] = _by_tag(part["plan"])
+        return shown
 
 
 def _by_tag(plan: dict[str, Any]) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from plantwide.aims import Aims
 from plantwide.messages import Array, Situation, SteadyPoint
@@ -15,6 +16,7 @@ from plantwide.targets.stages import Steady, SteadyProblem, is_clear, mv_bounds,
 
 _ITERATIONS = 80
 _FIRST_RADIUS = 0.1
+_STRIDE = 0.2  # the longest of Newton's steps, so that they follow one branch to a far target
 _CLOSE = 1e-7
 _STEEPEST = 100.0  # of a steady state against an MV, scaled; beyond it a turning point is near
 _AT_REST = 1e-5
@@ -58,22 +60,24 @@ class _Search:
         model, aims, n_u, rows = self.model, self.aims, self.model.design.n_u, np.flatnonzero(self.aims.tracked)
         if not (aims.plain and len(rows) == n_u and aims.mv.on.all()):
             return None
-        longest = 2 * _FIRST_RADIUS
-        for _ in range(8):
+        last, side = np.inf, 0.0
+        for _ in range(_ITERATIONS):
             f, F, h, J = self.linearised(z)
-            try:
-                step = -np.linalg.solve(
-                    np.concatenate([F, J[rows]]), np.concatenate([f, h[rows] - self.setpoint[rows]])
-                )
-            except np.linalg.LinAlgError:
-                return None
-            if not (length := np.abs(step).max()) <= longest:
+            factors, pivots, step, singular = dgesv(
+                np.concatenate([F, J[rows]]), np.concatenate([-f, self.setpoint[rows] - h[rows]])
+            )
+            if singular or not (length := np.abs(step).max()) < last:
                 return None
             if length <= 100 * _CLOSE:
                 z, h = (z + step, h + J @ step) if length > 1e-13 else (z, h)
                 inside = ((model.gap_low < h[model.gaps]) & (h[model.gaps] < 0)).all() and is_clear(aims, z[:n_u], h)
                 return Steady(z, h[: model.gaps.start], clear=True) if inside else None
-            z, longest = z + step, length / 2
+            if side or length > _STRIDE:  # where the determinant changes sign, another branch begins
+                sign = np.prod(np.sign(factors.diagonal()) * np.where(pivots == np.arange(len(z)), 1, -1))
+                if sign == -side:
+                    return None
+                side = sign
+            z, last = z + step * min(_STRIDE / length, 1), np.inf if length > _STRIDE else length
         return None
 
     def from_any(self, starts: list[Array]) -> tuple[Steady, str]:

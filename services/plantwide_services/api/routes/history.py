@@ -3,7 +3,6 @@
 import csv
 import io
 from collections.abc import AsyncIterator, Iterable
-from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Path, Query, Request, Response
@@ -15,8 +14,8 @@ from plantwide_services.api.backend import LARGEST_CYCLE, Backend, Deployed, Nam
 from plantwide_services.api.schemas import AuditEntry, Trend
 from plantwide_services.runtime.deployment import Deployment
 from plantwide_services.runtime.errors import NotFound, Unavailable, fault, invalid, no_application
-from plantwide_services.runtime.store import applications, audit, history
-from plantwide_services.runtime.store.history import Span, TrendRow
+from plantwide_services.runtime.store import applications, audit, history, trends
+from plantwide_services.runtime.store.trends import Line, Page, Series, Span
 
 router = APIRouter(tags=["history"])
 
@@ -55,6 +54,7 @@ async def get_history(
     request: Request,
     platform: Platform,
     tags: Annotated[list[str], Query(default_factory=list, description="Separated by commas; by default all")],
+    lines: Annotated[list[Line], Query(default_factory=list, description="What to give beside each tag's values")],
     start: Annotated[float | None, Query(alias="from", allow_inf_nan=False, description="Plant time, included")] = None,
     end: Annotated[float | None, Query(alias="to", allow_inf_nan=False, description="Plant time, included")] = None,
     after: Annotated[int, Query(ge=-1, le=LARGEST_CYCLE, description="Only cycles after this one")] = -1,
@@ -66,37 +66,40 @@ async def get_history(
         raise invalid([fault("from", f"{start:g} is later than to, {end:g}")])
     names, most_rows = await _chosen_tags(platform, deployment, tags)
     complete = await platform.historian_caught_up()
-    page_rows = min(limit or PAGE_ROWS, most_rows)
+    others = [line for line in dict.fromkeys(lines) if line != "value"]
+    series: list[Series] = [(tag, line) for tag in names for line in ("value", *others)]
+    page_rows = min(limit or PAGE_ROWS, max(most_rows // (1 + len(others)), 1))
 
-    async def page(span: Span) -> tuple[list[TrendRow], bool]:
-        rows = await platform.database.read(history.trend, deployment, names, span, page_rows + 1)
-        return rows[:page_rows], len(rows) > page_rows
+    async def read(after: int) -> Page:
+        return await platform.database.read(trends.page, deployment, series, Span(start, end, after), page_rows)
 
-    span = Span(start, end, after)
-    rows, more = await page(span)
+    first = await read(after)
     as_csv = form == "csv" or (form is None and "text/csv" in request.headers.get("accept", ""))
     headers, following = {}, None
-    if more and (limit or not as_csv):
-        url = request.url.include_query_params(after=rows[-1].cycle)
+    if first.more and (limit or not as_csv):
+        url = request.url.include_query_params(after=first.cycle[-1])
         following = f"{url.path}?{url.query}"
         headers["Link"] = f'<{following}>; rel="next"'
 
-    async def lines(rows: list[TrendRow], more: bool) -> AsyncIterator[str]:
-        yield _csv([["time", *names], *([row.time, *row.values] for row in rows)])
-        while more and not following:
-            rows, more = await page(replace(span, after=rows[-1].cycle))
-            yield _csv([row.time, *row.values] for row in rows)
+    async def text(page: Page) -> AsyncIterator[str]:
+        yield _csv([["time", *(tag if line == "value" else f"{tag} {line}" for tag, line in series)]])
+        while True:
+            yield _csv(zip(page.time, *page.series.values(), strict=True))
+            if following or not page.more:
+                return
+            page = await read(page.cycle[-1])
 
     if as_csv:
         if not complete:
             raise Unavailable("the historian is behind, so the file would lack the latest cycles; JSON has the rest")
         headers["Content-Disposition"] = f'attachment; filename="{deployment.name}.csv"'
-        return StreamingResponse(lines(rows, more), media_type="text/csv", headers=headers)
+        return StreamingResponse(text(first), media_type="text/csv", headers=headers)
     trend = Trend.model_construct(
-        time=[row.time for row in rows],
-        cycle=[row.cycle for row in rows],
-        recorded_at=[row.recorded_at for row in rows],
-        values={tag: [row.values[place] for row in rows] for place, tag in enumerate(names)},
+        time=first.time,
+        cycle=first.cycle,
+        recorded_at=first.recorded_at,
+        values={tag: first.series[tag, "value"] for tag in names},
+        lines={tag: {line: first.series[tag, line] for line in others} for tag in names if others},
         next=following,
         complete=complete,
     )

@@ -1,78 +1,25 @@
-"""Reading the history: one row a cycle, with the tags' values as an array in their version's order."""
+"""Reading whole cycles from the history: their records, their saved states and their answers."""
 
 import json
 import zlib
 from dataclasses import dataclass
-from datetime import datetime
-from typing import Any, NamedTuple
+from typing import Any
 
 import sqlalchemy as sa
-from sqlalchemy.dialects.postgresql import ARRAY
+from pydantic_core import to_json
 
 from plantwide_services.runtime.deployment import ANSWERS_KEPT, Deployment, Progress, cycle_answer
 from plantwide_services.runtime.errors import NotFound
 from plantwide_services.runtime.live import Checkpoint
-from plantwide_services.runtime.store import applications
-from plantwide_services.runtime.store.database import as_utc
 from plantwide_services.runtime.store.tables import checkpoints, cycles
-
-_MOST_PICKED = 200  # tags times versions; beyond that, whole arrays are fetched
-
-
-@dataclass(frozen=True)
-class Span:
-    """Which cycles: plant time from `start` to `end`, both included, and only those after cycle `after`."""
-
-    start: float | None = None
-    end: float | None = None
-    after: int = -1
-
-
-class TrendRow(NamedTuple):
-    cycle: int
-    time: float
-    recorded_at: datetime
-    values: list[float | None]
 
 
 def pack_record(record: dict[str, Any]) -> bytes:
-    return zlib.compress(json.dumps(record, separators=(",", ":")).encode(), 1)
+    return zlib.compress(to_json(record, inf_nan_mode="null"), 1)
 
 
 def unpack_record(packed: bytes) -> dict[str, Any]:
     return json.loads(zlib.decompress(packed))
-
-
-def trend(connection: sa.Connection, deployment: Deployment, tags: list[str], span: Span, limit: int) -> list[TrendRow]:
-    """In order of cycle. A tag is None in the cycles of a version that did not have it."""
-    wanted = (cycles.c.application_id == deployment.id) & (cycles.c.cycle > span.after)
-    if span.start is not None:
-        wanted &= cycles.c.time >= span.start
-    if span.end is not None:
-        wanted &= cycles.c.time <= span.end
-    places = {}
-    for version in applications.list_versions(connection, deployment):
-        order = {tag: place for place, tag in enumerate(version["tags"])}
-        places[version["version"]] = [order.get(tag) for tag in tags]
-    query = sa.select(*cycles.c["cycle", "time", "recorded_at"]).where(wanted).order_by(cycles.c.cycle).limit(limit)
-    if connection.dialect.name == "postgresql" and 0 < len(tags) * len(places) <= _MOST_PICKED:
-        connection.exec_driver_sql("SET LOCAL TimeZone = 'UTC'")
-        query = query.add_columns(*(_picked({v: at[n] for v, at in places.items()}) for n in range(len(tags))))
-        as_arrays = sa.select(*map(sa.func.array_agg, query.subquery().c))  # which are quicker to fetch than rows
-        numbers, times, moments, *picked = (column or [] for column in connection.execute(as_arrays).one())
-        return sorted(map(TrendRow, numbers, times, moments, map(list, zip(*picked, strict=True))))
-    return [
-        TrendRow(cycle, time, as_utc(at), [None if place is None else values[place] for place in places[version]])
-        for cycle, time, at, version, values in connection.execute(
-            query.add_columns(*cycles.c["version", "tag_values"])
-        )
-    ]
-
-
-def _picked(places: dict[int, int | None]) -> sa.ColumnElement[float]:
-    """One tag's value, from its place in each version. PostgreSQL counts from 1, and has NULL at 0."""
-    place = sa.case({v: 0 if at is None else at + 1 for v, at in places.items()}, value=cycles.c.version)
-    return sa.type_coerce(cycles.c.tag_values, ARRAY(sa.Double))[place]
 
 
 def record(connection: sa.Connection, deployment: Deployment, cycle: int) -> dict[str, Any]:

@@ -9,6 +9,9 @@ Numbers = sa.JSON().with_variant(postgresql.ARRAY(sa.Double), "postgresql")
 Names = sa.JSON().with_variant(postgresql.ARRAY(sa.Text), "postgresql")
 Instant = sa.DateTime(timezone=True)
 
+MOST_INDEXED_TAGS = 300  # as many as an index entry holds
+IN_TREND_INDEX = sa.text(f"cardinality(tag_values) <= {MOST_INDEXED_TAGS}")
+
 
 def _owner() -> sa.Column[int]:
     return sa.Column("application_id", sa.ForeignKey("applications.id", ondelete="CASCADE"), primary_key=True)
@@ -55,12 +58,22 @@ cycles = sa.Table(
     sa.Column("failed", sa.Boolean, nullable=False),
     sa.Column("tag_values", Numbers, nullable=False),
     sa.Column("tag_targets", Numbers, nullable=False),
+    sa.Column("tag_setpoints", Numbers),
+    sa.Column("tag_lows", Numbers),
+    sa.Column("tag_highs", Numbers),
     sa.Column("request_id", sa.Text),
     sa.Column("record", sa.LargeBinary, nullable=False),  # JSON, compressed with zlib
     sa.Column("overrides", sa.LargeBinary),  # likewise; only where they have changed, and beside each state
     sa.Column("state", sa.LargeBinary),  # now and then, what the cycle started from; encoded and compressed
     sa.Index("cycles_by_time", "application_id", "time"),
     sa.Index("cycles_by_recorded_at", "application_id", "recorded_at"),
+    sa.Index(  # it keeps an application's values together, where the table has a page to read for each cycle
+        "cycles_for_trends",
+        *("application_id", "time", "cycle"),
+        postgresql_include=["version", "recorded_at", "tag_values"],
+        postgresql_where=IN_TREND_INDEX,
+        sqlite_where=sa.text("0"),
+    ),
 )
 
 checkpoints = sa.Table(

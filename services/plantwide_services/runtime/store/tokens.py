@@ -10,7 +10,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from plantwide_services.runtime.bus import PREFIX
+from plantwide_services.runtime.bus import PREFIX, Bus
 from plantwide_services.runtime.errors import Conflict, NotFound
 from plantwide_services.runtime.store import audit
 from plantwide_services.runtime.store.database import Database, as_utc
@@ -83,11 +83,11 @@ async def publish(database: Database, redis: Any) -> None:
             return
 
 
-async def holder(database: Database, redis: Any, token: bytes) -> tuple[str, str] | None:
+async def holder(database: Database, bus: Bus, token: bytes) -> tuple[str, str] | None:
     """The role and the name of a token that is in force."""
-    stamp, found = await redis.hmget(_COPY, "stamp", digest_of(token))
+    ((stamp, found),) = await bus.wire.run(("HMGET", _COPY, "stamp", digest_of(token)))
     if stamp is None:
-        await publish(database, redis)
-        found = await redis.hget(_COPY, digest_of(token))
+        await publish(database, bus.redis)
+        found = await bus.redis.hget(_COPY, digest_of(token))
     role, _, name = (found or b"").decode().partition(" ")
     return (role, name) if found else None

@@ -40,7 +40,8 @@ export async function request(method, route, { query, json, body, revision, as =
   else if (body != null)
     headers["Content-Type"] = typeof body === "string" ? "application/yaml" : "application/octet-stream";
   if (revision) headers["If-Match"] = `"${revision}"`;
-  const url = `api/v1/${route}${query ? `?${new URLSearchParams(query)}` : ""}`;
+  const pairs = Object.entries(query ?? {}).flatMap(([key, values]) => [values].flat().map((value) => [key, value]));
+  const url = `api/v1/${route}${pairs.length ? `?${new URLSearchParams(pairs)}` : ""}`;
   const signal = timeoutMs ? AbortSignal.timeout(timeoutMs) : null;
   let reply;
   try {

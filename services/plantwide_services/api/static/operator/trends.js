@@ -8,6 +8,7 @@ import { follower } from "../lib/poll.js";
 
 export const MOST_TRENDS = 6;
 const SPANS = [60, 240, 1000, 3000]; // cycles
+const LINES = ["low", "high", "setpoint", "target"];
 const LEGEND = [
   ["value", "Value"],
   ["plan", "Plan"],
@@ -26,11 +27,13 @@ function history(live) {
     const after = Math.max(kept.rows.at(-1)?.cycle ?? -1, oldest - 1);
     let page = { next: true, cycle: [after] };
     while (page.next) {
-      page = await get(`${live.route}/history`, { tags: tags.join(","), after: page.cycle.at(-1) });
-      const { time, values } = page;
-      kept.rows.push(
-        ...page.cycle.map((cycle, i) => ({ cycle, time: time[i], values: tags.map((tag) => values[tag][i]) })),
-      );
+      page = await get(`${live.route}/history`, { tags: tags.join(","), lines: LINES, after: page.cycle.at(-1) });
+      const { time, values, lines } = page;
+      const at = (tag, i) => ({
+        value: values[tag][i],
+        ...Object.fromEntries(LINES.map((key) => [key, lines[tag][key][i]])),
+      });
+      kept.rows.push(...page.cycle.map((cycle, i) => ({ cycle, time: time[i], tags: tags.map((tag) => at(tag, i)) })));
     }
     kept.rows = kept.rows.filter((row) => row.cycle >= oldest);
     return kept.rows;
@@ -70,20 +73,21 @@ function trend(live, name, viewSignal) {
   const node = el("figure", el("figcaption", el("strong", name), value, why), plot.node);
   const self = { node, plan: null, remove: () => gone.abort() };
 
-  self.draw = (x, y, xRange, now, reason) => {
+  self.draw = (x, past, xRange, now, reason) => {
     const tag = live.state.variables[name];
     const { unit, kind } = tag;
-    const level = (style, label, at, from = xRange[0]) =>
-      at != null && {
-        ...line(style, label, [from, xRange[1]], [at, at], unit),
-        hoverinfo: "skip",
-        hovertemplate: null,
-      };
+    const y = past.map((row) => row.value);
+    /** As it was in each cycle, and from now on as it is. */
+    const level = (style, label, key) => {
+      const levels = [...past.map((row) => row[key]), tag[key], tag[key]];
+      const trace = line(style, label, [...x, now, xRange[1]], levels, unit, true);
+      return levels.some((at) => at != null) && { ...trace, hoverinfo: "skip", hovertemplate: null };
+    };
     const traces = [
-      level("limit", "Low limit", tag.low),
-      level("limit", "High limit", tag.high),
-      level("setpoint", "Setpoint", tag.setpoint),
-      level("target", "Target", tag.target, now),
+      level("limit", "Low limit", "low"),
+      level("limit", "High limit", "high"),
+      level("setpoint", "Setpoint", "setpoint"),
+      level("target", "Target", "target"),
       line("value", "Value", x, y, unit, kind === "mv"),
       self.plan && line("plan", "Plan", self.plan.x, self.plan.y, unit, kind === "mv" && !self.plan.thinned),
     ];
@@ -140,8 +144,8 @@ export function trends(live, chosen, signal) {
     const xRange = [start, Math.min(end, now + span.value * sample_time)];
     for (const [i, name] of tags.entries()) {
       const reason = explanation.mvs.find((mv) => mv.tag === name);
-      const y = past.map((row) => row.values[i]);
-      await shown.get(name).draw(x, y, xRange, now, reason);
+      const own = past.map((row) => row.tags[i]);
+      await shown.get(name).draw(x, own, xRange, now, reason);
     }
   }
 
