@@ -81,7 +81,9 @@ class Blocks:
             with blame(*unit.place), np.errstate(all="ignore"):
                 kit = self.kit(unit.name, Variant(region, settings.gains(unit)))
                 block = getattr(kit, kind if kind in ("estimator", "target") else "regulator")
-                if isinstance(block, Regulator):
+                if isinstance(block, Selector | Nmpc):
+                    block.aims(settings.goals(unit, 0))
+                elif isinstance(block, Regulator):
                     _warm_regulator(block, settings, unit)
 
     def run(self, call: BlockCall) -> BlockReply:

@@ -44,6 +44,10 @@ def allow(folder: Path, url, **entry):
     draft.replace(path)
 
 
+def reason_becomes(app, text):
+    wait_until(lambda: text in (app.get()["reason"] or ""), f"the reason {text!r}")
+
+
 class Server:
     """A program that prints its events as JSON lines."""
 

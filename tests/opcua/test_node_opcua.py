@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.opcua.plant import Server, allow, heater
+from tests.opcua.plant import Server, allow, heater, reason_becomes
 from tests.support.needs import need_node_opcua, need_program
 from tests.support.platform import ok
 from tests.support.servers import free_port, wait_until
@@ -34,9 +34,6 @@ def command(plc, **state):
 
 
 def test_control_of_a_plc(up, folder, plc):
-    def reason_becomes(text):
-        wait_until(lambda: text in (app.get()["reason"] or ""), f"the reason {text!r}")
-
     entry = {
         "server_certificate": plc.events("ready")[0]["certificate"],
         "policy": "Aes128Sha256RsaOaep",
@@ -45,9 +42,9 @@ def test_control_of_a_plc(up, folder, plc):
     allow(folder, LINK["endpoint"], password="mistyped", **entry)
     misspelt = LINK | {"nodes": LINK["nodes"] | {"temperature": f"{NAMESPACE}i=7002"}}
     app = up.deploy("plc", heater("plc", misspelt))
-    reason_becomes("BadUserAccessDenied")
+    reason_becomes(app, "BadUserAccessDenied")
     allow(folder, LINK["endpoint"], password="the tests' password", **entry)
-    reason_becomes(f"the server has no variable {NAMESPACE}i=7002")
+    reason_becomes(app, f"the server has no variable {NAMESPACE}i=7002")
     assert plc.events("write") == []
     ok(app.send("POST", "/deployments", json={"version": ok(app.put(heater("plc", LINK)))["version"]}))
 

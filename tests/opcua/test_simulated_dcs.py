@@ -9,7 +9,7 @@ from asyncua import Client, ua
 from asyncua.crypto.security_policies import SecurityPolicyBasic256Sha256
 
 from tests.jobs.client import Jobs
-from tests.opcua.plant import Server, allow, dcs_link, heater
+from tests.opcua.plant import Server, allow, dcs_link, heater, reason_becomes
 from tests.support.platform import PLANTWIDE, ok, run
 from tests.support.servers import free_port, wait_until
 
@@ -63,10 +63,6 @@ def write(folder):
             return [status.name for status in await client.uaclient.write(ua.WriteParameters(items))]
 
     return lambda values: asyncio.run(send({node: ua.DataValue(value) for node, value in values.items()}))
-
-
-def reason_becomes(app, text):
-    wait_until(lambda: text in (app.get()["reason"] or ""), f"the reason {text!r}")
 
 
 def taken(dcs):

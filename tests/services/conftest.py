@@ -17,6 +17,11 @@ def up(tmp_path_factory):
 
 
 @pytest.fixture
+def anyio_backend():
+    return "asyncio", {"use_uvloop": True}
+
+
+@pytest.fixture
 def deploy(up):
     """Deploys a blender under a new name, and deletes it after the test."""
     apps = []

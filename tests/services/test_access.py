@@ -97,13 +97,16 @@ def test_a_token_is_stored_as_a_hash_and_stops_when_it_is_revoked(up):
         assert up.http.post("/api/v1/tokens", json={"name": name, "role": role}).status_code == status
 
 
-def test_wrong_guesses_are_limited_and_lock_no_valid_token_out(up, as_a):
-    elsewhere = httpx.HTTPTransport(local_address="127.0.0.2")  # so that the other tests still get their 401
+@pytest.mark.parametrize(("address", "known"), [("127.0.0.2", True), ("127.0.0.3", False)])
+def test_wrong_guesses_are_limited_and_lock_nobody_out_who_was_in(up, as_a, address, known):
+    elsewhere = httpx.HTTPTransport(local_address=address)  # so that the other tests still get their 401
     with httpx.Client(base_url=up.address, transport=elsewhere, trust_env=False) as http:
+        ok(http.get("/api/v1/me", headers=as_a["admin" if known else "viewer"]))
         replies = [http.get("/api/v1/me", headers=bearer(secrets.token_hex())) for _ in range(MOST_GUESSES + 2)]
         assert [reply.status_code for reply in replies] == [401] * MOST_GUESSES + [429] * 2
         assert 0 < int(replies[-1].headers["retry-after"]) <= GUESS_WINDOW_S
-        assert [ok(http.get("/api/v1/me", headers=as_a[role]))["role"] for role in ROLES] == ROLES
+        statuses = [http.get("/api/v1/me", headers=as_a[role]).status_code for role in ROLES]
+        assert statuses == [200, 200, 200, 200 if known else 429]
 
 
 def test_the_count_of_guesses_is_by_address_and_lapses():
@@ -112,7 +115,9 @@ def test_the_count_of_guesses_is_by_address_and_lapses():
     assert not any(guesses.wait_after("a", b"the same") for _ in range(100))
     assert [guesses.wait_after("a", b"%d" % n) for n in range(MOST_GUESSES)][-2:] == [0, GUESS_WINDOW_S]
     assert guesses.wait_after("b", b"0") == 0
+    assert not guesses.may_try_admin("a")
     now = GUESS_WINDOW_S
+    assert guesses.may_try_admin("a")
     assert guesses.wait_after("a", b"new") == 0
 
 

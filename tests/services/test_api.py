@@ -3,6 +3,7 @@
 import csv
 import json
 import re
+import socket
 import sqlite3
 from contextlib import closing
 
@@ -14,7 +15,7 @@ from ruamel.yaml import YAML
 
 from plantwide.spec import MAX_FILE_BYTES
 from plantwide_services.runtime.names import ServiceName
-from tests.services.plants import AT_REST, BLENDER, variant
+from tests.services.plants import AT_REST, BLENDER, assert_trends_follow_changes, variant
 from tests.support.platform import ok
 from tests.support.servers import wait_until
 
@@ -216,3 +217,14 @@ def test_metrics_cover_every_service_and_go_with_their_application(up, deploy):
     assert value("plantwide_tag_value", tag="level") == 0.99
     app.remove()
     wait_until(lambda: all(sample.labels.get("application") != app.name for sample in samples()))
+
+
+def test_trends_have_each_cycles_limits_through_a_change_of_tags(deploy):
+    assert_trends_follow_changes(deploy())
+
+
+def test_headers_past_their_limit_are_refused(up):
+    assert up.http.get("/healthz", headers={"X-Long": "x" * 40_000}).status_code == 200
+    with socket.create_connection(("127.0.0.1", up.port)) as connection:
+        connection.sendall(b"GET /healthz HTTP/1.1\r\nX-Long: " + b"x" * 2**16)
+        assert connection.recv(1000).startswith(b"HTTP/1.1 400")

@@ -9,7 +9,7 @@ import pytest
 from plantwide.coordination import Layout
 from plantwide.spec import parse_application, read_source
 from plantwide_services.coordinator.sharing import home
-from tests.services.plants import AT_REST, BLENDER, assert_moves_are_simulates, variant
+from tests.services.plants import AT_REST, BLENDER, assert_moves_are_simulates, assert_trends_follow_changes, variant
 from tests.support.faults import PARTS, Ordeal, cost_of_killing, offences, reactor_in_real_time
 from tests.support.platform import ok, plantwide, still_running
 from tests.support.servers import wait_until
@@ -53,6 +53,8 @@ def test_the_services_give_the_moves_of_simulate(site):
 def test_control_goes_on_without_the_database_and_history_catches_up(site, postgres, undisturbed):
     app = site.deploy("no-database", variant("no-database"))
     app.mode("control")
+    simulated = site.deploy("simulated", variant("simulated", "{type: simulator}"))
+    simulated.reach(0)
     operator = {"Authorization": f"Bearer {site.new_token('plant', 'operator')}"}
     postgres.stop()
     try:
@@ -61,10 +63,18 @@ def test_control_goes_on_without_the_database_and_history_catches_up(site, postg
         assert app.get()["cycle"] == 7
         assert not site.is_ready()
         assert app.send("PATCH", "/variables/level", json={"setpoint": 2}).status_code == 503
+        assert simulated.send("PATCH", "/simulator", json={"set": {"leak": 0.4}}).status_code == 503
     finally:
         postgres.start()
     assert app.get("/history")["values"]["hot"] == [answer["moves"]["hot"] for answer in undisturbed]
     assert app.get()["variables"]["level"]["setpoint"] == 1
+    ok(simulated.send("PATCH", "/simulator", json={"set": {"leak": 0.1, "area": 500}}))
+    assert [entry["before"]["set"] for entry in simulated.get("/audit")[:-1]] == [{"leak": 0, "area": 400}]
+    simulated.remove()
+
+
+def test_trends_have_each_cycles_limits_through_a_change_of_tags(site):
+    assert_trends_follow_changes(site.deploy("trends", variant("trends")))
 
 
 def test_the_services_recover_from_a_redis_that_has_lost_everything(site, undisturbed):

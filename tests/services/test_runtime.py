@@ -40,11 +40,6 @@ FILE = Checked(BLENDER.encode(), "digest", "blender", "rest", [], list(AT_REST))
 
 
 @pytest.fixture
-def anyio_backend():
-    return "asyncio", {"use_uvloop": True}
-
-
-@pytest.fixture
 async def redis(redis_server):
     client = connect(redis_server.url)
     await client.flushall()

@@ -8,12 +8,15 @@ from contextlib import closing
 
 import pytest
 
+from benchmarks.measuring import example
+from plantwide import loads
 from plantwide.coordination import Layout
 from plantwide.spec import parse_application, read_source
 from plantwide_services.runtime.changes import _cycles_overdue
 from plantwide_services.runtime.deployment import Deployment, Progress
 from tests.services.plants import AT_REST, BLENDER, assert_moves_are_simulates, variant
 from tests.support.platform import ok, plantwide
+from tests.support.servers import wait_until
 
 COOL = AT_REST | {"temperature": 42.0}
 
@@ -145,3 +148,49 @@ def test_replay_repeats_any_stretch_shows_a_difference_and_tries_another_version
     for arguments, cause in [(("--from", 50), "no cycle to replay"), (("--file", "wood-berry"), "sample_time")]:
         done = replay(up, app.name, *arguments)
         assert (done.returncode, cause in done.stderr, "Traceback" in done.stderr) == (2, True, False), done.stderr
+
+
+@pytest.mark.parametrize("name", ["batch-reactor", "bioreactor", "quadruple-tank", "three-state"])
+def test_batches_the_state_reset_l1_and_a_terminal_constraint_move_as_in_simulate(deploy, name):
+    data = example(name)
+    scenario, keys = next(iter(data["scenarios"].items()))
+    keys["duration"] = 15 * loads(data).cycle_time
+    keys["events"] = [event | {"at": 0} for event in keys.get("events", [])[:1]]
+    data.pop("link", None)
+    source = "".join(f"{key}: {json.dumps(value)}\n" for key, value in data.items())
+    app = deploy(f"{{scenario: {scenario}, speed: 1000000}}", source)
+    app.mode("control")
+    assert_moves_are_simulates(app, source, scenario, least_range=1e-3)
+
+
+def test_an_exchange_that_would_never_agree_ends_before_the_deadline(deploy):
+    """Two controllers that pull one CV two ways, each with moves to spare."""
+    source = """
+format: 1
+name: rivals
+time_unit: s
+sample_time: 0.25
+max_failed_cycles: 1000
+mvs: {a: {nominal: 0, move_weight: 0.001}, b: {nominal: 0, move_weight: 0.001}}
+cvs: {y: {nominal: 0, setpoint: 1}, z: {nominal: 0, setpoint: -1}}
+models:
+  plant:
+    type: transfer_function
+    responses:
+      y: {a: {gain: 1, lags: [5]}, b: {gain: 0.999, lags: [5]}}
+      z: {a: {gain: 0.999, lags: [5]}, b: {gain: 1, lags: [5]}}
+controllers:
+  first: {type: linear, model: plant, mvs: [a], cvs: [y], horizon: 20}
+  second: {type: linear, model: plant, mvs: [b], cvs: [z], horizon: 20}
+coordination: {rounds: 100, tolerance: 1e-12}
+"""
+    app = deploy("{type: simulator}", source)
+    app.mode("control")
+
+    def planned():
+        record = app.get()["cycle"] is not None and app.get(f"/cycles/{app.get()['cycle']}")
+        return record and record["rounds"] > 1 and not record["reason"] and record
+
+    record = wait_until(planned, "a cycle of several rounds")
+    assert (record["rounds"] < 100, set(record["moves"]), record["unanswered"]) == (True, {"a", "b"}, {})
+    assert max(gap for flow in record["exchanges"] for gap in flow["disagreement"].values()) > 1e-6

@@ -48,19 +48,33 @@ class Identity:
             raise Forbidden(f"{purpose} needs the role {role}, and the token {self.name!r} has the role {self.role}")
 
 
-async def identify(backend: Backend, admin_token: bytes, token: bytes) -> Identity | None:
-    if hmac.compare_digest(token, admin_token):
+async def identify(backend: Backend, admin_token: bytes | None, token: bytes) -> Identity | None:
+    if admin_token and hmac.compare_digest(token, admin_token):
         return Identity("admin", Role.ADMIN)
     found = await tokens.holder(backend.database, backend.bus, token)
     return Identity(found[1], Role(found[0])) if found else None
 
 
 class Guesses:
-    """Counts each address's wrong tokens. One that is sent again, as by a page left open, counts once."""
+    """Counts each address's wrong tokens. One that is sent again, as by a page left open, counts once.
+
+    Past the limit an address can no longer try for the administrator's token, the only one that a person may have
+    chosen. Named tokens cannot be guessed and are always served, so that nobody can lock a plant's program out.
+    """
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock = clock
         self._windows: dict[str, tuple[float, set[str]]] = {}
+        self._administrators: set[str] = set()
+
+    def may_try_admin(self, address: str) -> bool:
+        ends, seen = self._windows.get(address, (0, set()))
+        return len(seen) <= MOST_GUESSES or ends <= self._clock() or address in self._administrators
+
+    def note_admin(self, address: str) -> None:
+        """It has shown that it knows the token."""
+        if len(self._administrators) < _MOST_ADDRESSES:
+            self._administrators.add(address)
 
     def wait_after(self, address: str, token: bytes) -> int:
         """Note a wrong token. Returns the seconds that its sender should wait, or 0 within the limit."""
@@ -86,9 +100,9 @@ Caller = Annotated[Identity, Depends(_caller)]
 
 
 def _holding(role: Role) -> Callable[..., Awaitable[str]]:
-    async def name(caller: Caller, _: Annotated[object, Security(BEARER, scopes=[role.value])]) -> str:
-        caller.require(role)
-        return caller.name
+    async def name(request: Request, _: Annotated[object, Security(BEARER, scopes=[role.value])]) -> str:
+        request.state.caller.require(role)
+        return request.state.caller.name
 
     return name
 

@@ -62,8 +62,8 @@ Platform = Annotated[Backend, Depends(_backend)]
 Name = Annotated[str, Path(description="The application's name", examples=["tank"])]
 
 
-async def _deployed(name: Name, platform: Platform) -> Deployment:
-    return await platform.deployment(name)
+async def _deployed(name: Name, request: Request) -> Deployment:
+    return await request.app.state.backend.deployment(name)
 
 
 Deployed = Annotated[Deployment, Depends(_deployed)]

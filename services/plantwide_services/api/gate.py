@@ -9,7 +9,7 @@ from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from plantwide.spec import MAX_FILE_BYTES
-from plantwide_services.api.access import Guesses, identify
+from plantwide_services.api.access import Guesses, Role, identify
 from plantwide_services.api.backend import Backend
 from plantwide_services.api.problems import problem
 from plantwide_services.runtime.errors import Unavailable
@@ -78,18 +78,23 @@ class Gate:
             REQUEST_TIME.labels(route).observe(time.monotonic() - started)
 
     async def _sign_in(self, scope: Scope, headers: Headers) -> ASGIApp | None:
-        """Note who is calling, or return the refusal. A valid token is never held against its address."""
+        """Note who is calling, or return the refusal."""
         scheme, _, text = headers.get("authorization", "").partition(" ")
         if scheme.lower() == "bearer" and (token := text.strip().encode("latin-1")):
+            address = (scope.get("client") or [""])[0]
             try:
-                caller = await identify(self._backend, self._token, token)
+                caller = await identify(
+                    self._backend, self._token if self._guesses.may_try_admin(address) else None, token
+                )
             except (RedisError, Unavailable):
                 return problem(503, "the token cannot be checked just now", headers={"Retry-After": "1"})
             if caller is not None:
+                if caller.role is Role.ADMIN:
+                    self._guesses.note_admin(address)
                 scope.setdefault("state", {})["caller"] = caller
                 return None
-            if wait_s := self._guesses.wait_after((scope.get("client") or [""])[0], token):
-                detail = "this token is not valid, and too many wrong ones have come from this address"
+            if wait_s := self._guesses.wait_after(address, token):
+                detail = "too many wrong tokens have come from this address"
                 return problem(429, detail, headers={"Retry-After": str(wait_s)})
         detail = "send a valid token in the header Authorization: Bearer TOKEN"
         return problem(401, detail, headers={"WWW-Authenticate": "Bearer"})

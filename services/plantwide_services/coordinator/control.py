@@ -1,6 +1,5 @@
 """Runs one application's cycles: the library's cycle, with each block sent to its service."""
 
-import asyncio
 import json
 import logging
 import time
@@ -23,7 +22,7 @@ from plantwide_services.coordinator import metrics
 from plantwide_services.coordinator.dispatch import Dispatch, Quarantine
 from plantwide_services.coordinator.lease import Lease
 from plantwide_services.coordinator.step_test import StepTester
-from plantwide_services.runtime.bus import Bus
+from plantwide_services.runtime.bus import Bus, Request
 from plantwide_services.runtime.deployment import Deployment, Progress, cycle_answer, request_in_force
 from plantwide_services.runtime.live import Checkpoint
 
@@ -36,10 +35,6 @@ SNAPSHOT_EVERY = 100  # cycles; a replay starts from the latest snapshot of the 
 class Model:
     app: Application
     layout: Layout
-
-
-def answer_of(record: CycleRecord) -> str:
-    return cycle_answer(vars(record))
 
 
 class Control:
@@ -73,7 +68,7 @@ class Control:
         readings: dict[str, float | None],
         period_s: float,
         timeout_s: float,
-        request: str | None = None,
+        request: Request | None = None,
         request_id: str | None = None,
         *,
         ages: Mapping[str, float] | None = None,
@@ -82,6 +77,7 @@ class Control:
     ) -> CycleRecord:
         """Run a cycle and save it. Its moves may be used only if this returns.
 
+        A caller's `request` is answered in the same step as the save.
         `ages` are those of the readings, in the time unit. `windup` has, by MV, the way that it cannot move.
         `veto` is why the link can take no moves: it keeps the application out of control, or sheds it if it was in.
         """
@@ -122,21 +118,21 @@ class Control:
             period_s=period_s,
             requested_mode=mode,
             unanswered=dispatch.unanswered,
-            request=request,
             request_id=request_id,
             shed_revision=deployment.mode_revision if record.shed else self.progress.shed_revision,
             shed_reason=record.reason if record.shed else self.progress.shed_reason,
             step_test=test,
             tested=record.mode is Mode.CONTROL and mode is not Mode.CONTROL,
         )
-        await self._lease.commit(progress, encode(state), encode(record), answer_of(record), **origin)
+        answer = cycle_answer(vars(record)) if request else ""
+        reply = self._bus.answering(request, answer) if request else []
+        await self._lease.commit(progress, encode(state), encode(record), answer, then=reply, **origin)
         self._overrides_saved = deployment.overrides
         if "state_before" in origin:
             self._snapshot_due = number + SNAPSHOT_EVERY
         if record.shed:
             log.warning("dropped to standby", extra={"application": deployment.name, "reason": record.reason})
-        counted = model.app, record, progress.duration_s, number - self.progress.next_cycle
-        asyncio.get_running_loop().call_soon(metrics.count_cycle, *counted)  # the moves go out first
+        metrics.count_cycle(model.app, record, progress.duration_s, skipped=number - self.progress.next_cycle)
         self.progress, self.record, self._state = progress, record, state
         return record
 

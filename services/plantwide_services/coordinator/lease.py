@@ -4,6 +4,7 @@ The lease says who should run the application, and lapses. The fence says who ma
 rests on the fence alone: a coordinator that wakes from a pause finds a higher one, and its cycle is thrown away.
 """
 
+from collections.abc import Iterable
 from typing import Any
 
 from plantwide_services.runtime.bus import Bus
@@ -11,6 +12,7 @@ from plantwide_services.runtime.deployment import ANSWERS_KEPT, Deployment, Prog
 from plantwide_services.runtime.errors import Fenced
 from plantwide_services.runtime.live import DEPLOYMENTS, RECORDS, Checkpoint, app_keys
 from plantwide_services.runtime.step_tests import ORDER
+from plantwide_services.runtime.wire import Command
 
 LEASE_MS = 2000
 
@@ -49,6 +51,11 @@ redis.call('XADD', records, '*', 'application', application, 'progress', progres
     'state_before', state_before, 'overrides', overrides)
 redis.call('HSET', state, 'progress', progress, 'state', cycle_state, 'record', record)
 if id ~= '' then remember(id, answer) end
+local i = 10
+while ARGV[i] do  -- further commands, each after its length
+    redis.call(unpack(ARGV, i + 1, i + ARGV[i]))
+    i = i + ARGV[i] + 1
+end
 return 1
 """
 
@@ -98,8 +105,9 @@ class Lease:
         answer: str,
         state_before: bytes = b"",
         overrides: bytes = b"",
+        then: Iterable[Command] = (),
     ) -> None:
-        """Save a cycle's state, its record and its answer: all of them or none."""
+        """Save a cycle's state, its record and its answer, and `then` run these commands: all of them or none."""
         request_id = progress.request_id or ""
         await self._fenced(
             _COMMIT,
@@ -111,6 +119,7 @@ class Lease:
             answer,
             state_before,
             overrides,
+            *(part for command in then for part in (len(command), *command)),
         )
 
     async def restore(self, checkpoint: Checkpoint, answers: dict[str, str]) -> None:

@@ -6,7 +6,6 @@ Requests wait in the application's own queue, so they are served in order and ou
 from collections.abc import Collection
 
 from plantwide.spec.faults import path_of, suggestion
-from plantwide_services.coordinator.control import answer_of
 from plantwide_services.coordinator.link import LinkContext
 from plantwide_services.runtime.bus import BLOCK_MS, Entry, Request, entries_of
 from plantwide_services.runtime.deployment import Deployment
@@ -39,7 +38,7 @@ class RestLink:
         if request is None:
             return
         try:
-            await self._bus.answer(request, await self._answer(deployment, request, **request.arguments))
+            await self._serve(deployment, request, **request.arguments)
         except Invalid as refusal:
             await self._bus.answer(request, refusal)
         except Fenced:
@@ -48,7 +47,7 @@ class RestLink:
             await self._bus.answer(request, Unavailable(f"the cycle could not be run: {first_line(error)}"))
             raise
 
-    async def _answer(
+    async def _serve(
         self,
         deployment: Deployment,
         request: Request,
@@ -56,22 +55,19 @@ class RestLink:
         request_id: str | None,
         ages: dict[str, float] | None = None,
         windup: dict[str, str | None] | None = None,
-    ) -> str:
-        control, key = self._control, f"{request.caller}/{request.number}"
-        if control.record is not None and control.progress.request == key:  # saved, but then not answered
-            return answer_of(control.record)
+    ) -> None:
+        control = self._control
         if request_id and (first_answer := (await self._wire.run(("HGET", self._keys.answers, request_id)))[0]):
-            return first_answer.decode()
+            return await self._bus.answer(request, first_answer.decode())
         ages, blocked = ages or {}, {mv: way for mv, way in (windup or {}).items() if way}
         self._check(values, ages, windup or {})
         model = self._context.model
         readings = {tag: values[tag] for tag in model.layout.tags}
         timeout_s = min(self._context.service.settings.cycle_timeout_s, request.expires_at - self._bus.now())
         number, period_s = control.progress.next_cycle, model.app.sample_time_s
-        record = await control.cycle(
-            deployment, model, number, readings, period_s, timeout_s, key, request_id, ages=ages, windup=blocked
+        await control.cycle(
+            deployment, model, number, readings, period_s, timeout_s, request, request_id, ages=ages, windup=blocked
         )
-        return answer_of(record)
 
     def _check(self, values: Collection[str], ages: Collection[str], windup: Collection[str]) -> None:
         """Each tag needs a value. An unmeasured DV may be sent, and is not used."""

@@ -182,6 +182,10 @@ class Bus:
 
     async def answer(self, request: Request, outcome: Any) -> None:
         """Reply with a result or a Refusal, and take the request off its queue."""
+        await self.wire.run(*self.answering(request, outcome))
+
+    def answering(self, request: Request, outcome: Any) -> list[Command]:
+        """The commands that do so."""
         reply: dict[str, Any] = {"number": request.number}
         if isinstance(outcome, Refusal):
             reply |= {"refusal": type(outcome).__name__, "detail": outcome.detail, "faults": outcome.faults}
@@ -189,7 +193,7 @@ class Bus:
             reply["result"] = outcome
         key, packed = f"{PREFIX}replies:{request.caller}", msgpack.packb(reply, unicode_errors="backslashreplace")
         removal = self._removal(request.stream, request.entry_id)
-        await self.wire.run(*removal, ("XADD", key, "*", "m", packed), ("EXPIRE", key, IDLE_STREAM_TTL_S))
+        return [*removal, ("XADD", key, "*", "m", packed), ("EXPIRE", key, IDLE_STREAM_TTL_S)]
 
     def _removal(self, stream: bytes, entry_id: bytes) -> list[Command]:
         return [("XACK", stream, self.service, entry_id), ("XDEL", stream, entry_id)]

@@ -65,8 +65,7 @@ class Progress(BaseModel):
     period_s: float = 0  # wall-clock time in which the next cycle is expected
     requested_mode: Mode = Mode.STANDBY  # as the cycle was given it
     unanswered: dict[int, str] = {}  # why, for each of its block calls that had no answer
-    request: str | None = None  # the bus request that the cycle answered
-    request_id: str | None = None  # the caller's own id for it, as JSON
+    request_id: str | None = None  # the caller's own id for the cycle, as JSON
     shed_revision: int = -1  # the mode request that a drop to standby has used up
     shed_reason: str | None = None
     step_test: Run | None = None  # the latest

@@ -122,11 +122,15 @@ class Simulator:
     async def adjust(
         self, deployment: str, values: dict[str, float], faults: dict[str, dict[str, Any] | None]
     ) -> dict[str, Any]:
-        """Set disturbances, parameters and faults, all or none, and describe the plant."""
+        """Set disturbances, parameters and faults, all or none, and describe the plant and what they were before."""
 
         def change(app: Application, plant: SimulatedPlant, hardware: Hardware) -> dict[str, Any]:
             _expect_same_plant(plant, hardware)
             signals = list(plant.read(hardware.state))
+            before = {
+                "set": {name: plant.setting(hardware.state, name) for name in values},
+                "faults": {tag: hardware.faults.get(tag) for tag in faults},
+            }
             for tag, wanted in faults.items():
                 if tag not in signals:
                     raise invalid([fault(path_of(("faults", tag)), f"no such signal{suggestion(tag, signals)}")])
@@ -140,7 +144,13 @@ class Simulator:
             except ValueError as error:
                 raise invalid([fault("set", str(error))]) from None
             truth = dict(plant.truth(hardware.state))
-            return {"cycle": hardware.cycle, "values": truth, "faults": hardware.faults, "error": hardware.error}
+            return {
+                "cycle": hardware.cycle,
+                "values": truth,
+                "faults": hardware.faults,
+                "error": hardware.error,
+                "before": before,
+            }
 
         return await self._change(deployment, change)
 

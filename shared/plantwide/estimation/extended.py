@@ -24,6 +24,7 @@ class ExtendedFilter(Filter):
         self._model, self._integrate, design = model, model.integrator, model.design
         spec, n = design.unit.spec, model.n_x + model.n_d
         self.Q, self.r, self._P_start = np.zeros((n, n)), np.ones(design.n_cv), np.zeros((n, n))
+        self.outputs(np.zeros(model.n_x), np.zeros(model.n_w), np.zeros(model.n_d))  # so that no cycle builds it
         self._bias, self._pushed = None, any(entry.kind in ("input", "state") for entry in design.entries)
         if spec.estimator.type == "bias":
             self._bias = np.eye(n, design.n_cv, -model.n_x) * [spec.estimator.factors.get(cv, 1.0) for cv in spec.cvs]

@@ -15,7 +15,7 @@ from plantwide.nonlinear.task import Path, Steps, Task, soft_rows
 from plantwide.solvers.soft_qp import solve_soft
 
 _ITERATIONS = 30
-_CLOSE = 1e-3  # a scaled step this short leaves an error of the order of its square
+_CLOSE, _NODES_CLOSE = 1e-3, 3e-3  # scaled steps that end the search. The nodes' error is about the square of theirs
 _STEEPEST = 1e6  # growth over the horizon; beyond it condensing loses too many digits
 
 
@@ -63,8 +63,7 @@ class Sqp:
             if found is None:
                 return None
             full, h_full, h, gap = found
-            size = max(np.abs(full.U - point.U).max(), np.abs(full.V - point.V).max(initial=0.0))
-            if size <= _CLOSE:
+            if np.abs(full.U - point.U).max() <= _CLOSE and np.abs(full.V - point.V).max(initial=0.0) <= _NODES_CLOSE:
                 return Path(full.U, full.V, h_full)
             # A step must lower the cost plus a penalty on what the equations miss.
             cost, hoped = self._cost(task, point, h), self._cost(task, full, h_full)

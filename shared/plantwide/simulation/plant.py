@@ -117,6 +117,12 @@ class SimulatedPlant:
             (inputs if name in self.app.dvs else parameters)[name] = float(value)
         return replace(state, inputs=inputs, parameters=parameters)
 
+    def setting(self, state: PlantState, name: str) -> float | None:
+        """The present value of a DV or a parameter."""
+        model = self.app.models[self.scenario.plant]
+        listed = model.parameters[name].value if isinstance(model, Equations) and name in self._parameters else None
+        return (state.parameters | state.inputs).get(name, listed)
+
     def changes(self, state: PlantState) -> dict[str, TagChange]:
         """What the scenario's operator does before this cycle."""
         return self._script.changes(state.cycle)

@@ -14,12 +14,12 @@ from plantwide.targets.stages import Steady, account, mv_bounds
 class Selector(ABC):
     def __init__(self, design: Design) -> None:
         self.design = design
-        self._aims = AimsCache(design)
+        self.aims = AimsCache(design)
         self.ramps = np.flatnonzero(np.abs(design.rest.H[: design.n_cv]).max(axis=1, initial=0.0) > 1e-7)
 
     def step(self, state: Any, inputs: Situation) -> tuple[Any, Target]:
         """The best steady state for the estimated disturbances, with the other inputs where their forecast ends."""
-        design, aims = self.design, self._aims(inputs.goals)
+        design, aims = self.design, self.aims(inputs.goals)
         u_now = design.w_units.scaled(inputs.estimate.w[: design.n_u])
         v = design.v_units.scaled(inputs.forecast[min(design.horizon, len(inputs.forecast) - 1)])
         state, steady, now, trouble = self._solve(state, inputs, aims, u_now, v, aims.setpoint)

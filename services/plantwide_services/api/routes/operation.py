@@ -32,6 +32,28 @@ OPERATORS_KEYS = {"setpoint", "low", "high", "enabled", "preview", "external_tar
 _CHANGED = documented({409: "A deployment came in between", 412: "If-Match is not the present revision"})
 
 
+# First, since routes are tried in order and a plant waits for this one.
+@router.post("/applications/{name}/cycles", response_model=CycleReply, responses=documented({409: "Not a rest link"}))
+async def run_cycle(deployment: Deployed, body: CycleRequest, _: Operator, platform: Platform) -> Response:
+    """Run one cycle on these readings. A repeated `id` gets the first answer again, and runs nothing."""
+    if deployment.link != "rest":
+        raise Conflict(
+            f"{deployment.name} has a {deployment.link} link; only a rest link takes its cycles from a caller"
+        )
+    request_id = None if body.id is None else json.dumps(body.id)
+    timeout_s = platform.settings.cycle_timeout_s + QUEUEING_S
+    answer = await platform.bus.call(
+        cycle_queue(deployment.id),
+        "cycle",
+        timeout_s,
+        values=body.values,
+        request_id=request_id,
+        ages=body.ages,
+        windup=body.windup,
+    )
+    return Response(answer, media_type="application/json")
+
+
 @router.get("/applications")
 async def list_applications(platform: Platform) -> list[Summary]:
     """Every application, by name."""
@@ -80,24 +102,3 @@ async def switch_controller(
     key = CONTROLLER + controller
     await changes.change_variable(platform.database, platform.live, deployment, app, key, change, actor, expected)
     return (await views.describe(platform, await platform.deployment(deployment.name))).controllers[controller]
-
-
-@router.post("/applications/{name}/cycles", response_model=CycleReply, responses=documented({409: "Not a rest link"}))
-async def run_cycle(deployment: Deployed, body: CycleRequest, _: Operator, platform: Platform) -> Response:
-    """Run one cycle on these readings. A repeated `id` gets the first answer again, and runs nothing."""
-    if deployment.link != "rest":
-        raise Conflict(
-            f"{deployment.name} has a {deployment.link} link; only a rest link takes its cycles from a caller"
-        )
-    request_id = None if body.id is None else json.dumps(body.id)
-    timeout_s = platform.settings.cycle_timeout_s + QUEUEING_S
-    answer = await platform.bus.call(
-        cycle_queue(deployment.id),
-        "cycle",
-        timeout_s,
-        values=body.values,
-        request_id=request_id,
-        ages=body.ages,
-        windup=body.windup,
-    )
-    return Response(answer, media_type="application/json")

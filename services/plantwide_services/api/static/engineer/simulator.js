@@ -12,6 +12,9 @@ const FAULTS = [
   ["bias", "bias: off by a size"],
   ["spike", "spike: off for one cycle"],
   ["stuck", "stuck: an MV ignores writes"],
+  ["stale", "stale: the reading stays, and ages"],
+  ["windup up", "wound up: an MV cannot rise"],
+  ["windup down", "wound up: an MV cannot fall"],
 ];
 
 export function showSimulator({ root, live }) {
@@ -56,10 +59,13 @@ export function showSimulator({ root, live }) {
     const type = select(FAULTS, "bad", () => {
       size.disabled = !["bias", "spike"].includes(type.value);
     });
-    return form("Give the fault", [field("Signal", tag), field("Fault", type), field("Size", size)], () => [
-      `${tag.value} gets the fault ${type.value}${size.disabled ? "" : `, of ${amount(size.valueAsNumber, units[tag.value])}`}.`,
-      { faults: { [tag.value]: { type: type.value, size: size.disabled ? null : size.valueAsNumber } } },
-    ]);
+    return form("Give the fault", [field("Signal", tag), field("Fault", type), field("Size", size)], () => {
+      const [kind, direction] = type.value.split(" ");
+      return [
+        `${tag.value} gets the fault ${type.value}${size.disabled ? "" : `, of ${amount(size.valueAsNumber, units[tag.value])}`}.`,
+        { faults: { [tag.value]: { type: kind, direction, size: size.disabled ? null : size.valueAsNumber } } },
+      ];
+    });
   }
 
   function row(name, value, given) {
@@ -70,7 +76,12 @@ export function showSimulator({ root, live }) {
       name,
       el("span.live", amount(value, units[name], 5)),
       seen ? el("span.live", amount(seen.value, units[name], 5)) : "unmeasured",
-      given ? badge("warning", `${given.type} ${given.size == null ? "" : amount(given.size, units[name])}`) : NONE,
+      given
+        ? badge(
+            "warning",
+            `${given.type} ${given.size == null ? (given.direction ?? "") : amount(given.size, units[name])}`,
+          )
+        : NONE,
       given && may("engineer") && el("button.small", attributes, "Clear"),
     ];
   }
