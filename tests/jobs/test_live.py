@@ -53,7 +53,7 @@ def test_from_a_live_step_test_to_a_better_model(up, jobs, plan):
     job, found = jobs.run("identify", data=[{"history": app.name, **span}], settings=settings)
     assert (found["gains"]["temperature"]["power"], found["time_unit"]) == (pytest.approx(TRUE_GAIN, rel=0.01), "min")
     ok(jobs.send("POST", "/models/heater/versions", json={"job": job}))
-    _, compared = jobs.run("compare", application=app.name, candidate={"model": "heater"})
+    _, compared = jobs.run("compare-models", application=app.name, candidate={"model": "heater"})
     scores = compared["cvs"]["temperature"]
     assert scores["better"] == "candidate"
     assert scores["candidate"]["fit_percent"] > 99

@@ -67,7 +67,7 @@ def test_a_default_design_moves_the_mvs_apart_and_stays_within_limits(example, s
 
 def test_too_large_a_test_pauses_and_then_finishes(command, tmp_path):
     result = command(
-        "steptest", "fractionator", "--mvs", "u3", "--amplitude", "u3=0.2", "--duration", "2000", "--out", "t"
+        "step-test", "fractionator", "--mvs", "u3", "--amplitude", "u3=0.2", "--duration", "2000", "--out", "t"
     )
     summary = json.loads((tmp_path / "t/summary.json").read_text())
     assert (result.exit_code, "may take a CV outside" in result.stdout) == (0, True)
@@ -83,5 +83,5 @@ def test_bad_requests_are_refused(command):
         (["wood-berry", "--scenario", "x"], "no scenario 'x'"),
         (["reactor-column"], "without control"),
     ):
-        result = command("steptest", *words, "--out", "t")
+        result = command("step-test", *words, "--out", "t")
         assert (result.exit_code, message in result.stderr) == (2, True), words

@@ -6,6 +6,7 @@ python -m tests.release.snapshot tests/release/VERSION
 import gzip
 import inspect
 import json
+import re
 import sqlite3
 import sys
 import tempfile
@@ -18,19 +19,33 @@ import plantwide
 from plantwide.spec import example_names, read_source
 from plantwide.spec.application import json_schema
 from plantwide_services.cli.main import app
+from plantwide_services.runtime.settings import ServiceSettings
 from tests.support.platform import Up, ok
 from tests.support.servers import wait_until
 
 NAME = "wood-berry"
+_ATTRIBUTES = {  # those that docs/python.md names
+    "Application": "name mvs cvs dvs",
+    "Simulation": "time __getitem__ failed_cycles failure cycle_ms records summary save",
+    "Optimization": "objective steps mvs bands time values sensitivities warning summary save",
+    "Analysis": "proposal summary save",
+    "Comparison": "runs summary save",
+}
 
 
 def _python_names():
     for name in plantwide.__all__:
         yield f"python {name}"
-        if inspect.isfunction(value := getattr(plantwide, name)):
+        value = getattr(plantwide, name)
+        for attribute in _ATTRIBUTES.get(name, "").split():
+            if hasattr(value, attribute) or attribute in value.__annotations__:
+                yield f"python {name}.{attribute}"
+        if inspect.isfunction(value):
             for i, parameter in enumerate(inspect.signature(value).parameters.values()):
                 place = "keyword" if parameter.kind is parameter.KEYWORD_ONLY else i
                 yield f"python {name} takes {parameter.name} as {place}"
+                if parameter.default is not parameter.empty:
+                    yield f"python {name} takes {parameter.name} by default as {parameter.default!r}"
 
 
 def _commands():
@@ -48,7 +63,8 @@ def _keys(kind, definitions):
 
 def offered():
     schema = json_schema()
-    return {*_python_names(), *_commands(), *_keys("file", {"Application": schema, **schema["$defs"]})}
+    settings = {f"setting PLANTWIDE_{name.upper()}" for name in ServiceSettings.model_fields}
+    return settings | {*_python_names(), *_commands(), *_keys("file", {"Application": schema, **schema["$defs"]})}
 
 
 def routes(openapi):
@@ -57,6 +73,21 @@ def routes(openapi):
         for verb, operation in operations.items():
             found |= {f"{verb} {path}", *(f"{verb} {path} takes {p['name']}" for p in operation.get("parameters", []))}
     return found
+
+
+def required(openapi):
+    """What a request must have. A later release may not ask for more."""
+    schemas, found = openapi["components"]["schemas"], {}
+    for path, operations in openapi["paths"].items():
+        for verb, operation in operations.items():
+            found[f"{verb} {path}"] = {p["name"] for p in operation.get("parameters", []) if p.get("required")}
+            for name in re.findall(r'schemas/(\w+)"', json.dumps(operation.get("requestBody"))):
+                found[name] = set(schemas[name].get("required", []))
+    return found
+
+
+def metrics(up):
+    return set(re.findall(r"(?m)^# TYPE (plantwide_\w+)", up.http.get("/metrics").text))
 
 
 def stored(up):
@@ -90,6 +121,7 @@ def main(folder):
                 values |= column.cycle(values)["moves"]
             wait_until(lambda: len(column.get("/history", tags="top")["time"]) == 5, "the history")
             (folder / "stored.json").write_text(json.dumps(stored(up)) + "\n")
+            (folder / "metrics.txt").write_text("".join(f"{name}\n" for name in sorted(metrics(up))))
             (folder / "openapi.json").write_text(json.dumps(ok(up.http.get("/openapi.json"))) + "\n")
         with closing(sqlite3.connect(up.data / "plantwide.db")) as database:
             database.execute("PRAGMA journal_mode = DELETE")

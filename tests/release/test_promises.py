@@ -44,5 +44,8 @@ def test_its_database_opens_and_its_routes_are_still_there(release, tmp_path):
         assert _holds(snapshot.stored(up), json.loads((release / "stored.json").read_text()))
         readings = {"reflux": 1.95, "steam": 1.71, "feed": 2.45, "top": 96, "bottom": 0.5}
         assert up.app(snapshot.NAME).cycle(readings)["cycle"] == 5
-        now = snapshot.routes(ok(up.http.get("/openapi.json")))
-    assert not snapshot.routes(json.loads((release / "openapi.json").read_text())) - now
+        now, then = ok(up.http.get("/openapi.json")), json.loads((release / "openapi.json").read_text())
+        assert not set((release / "metrics.txt").read_text().split()) - snapshot.metrics(up)
+    assert not snapshot.routes(then) - snapshot.routes(now)
+    needed = snapshot.required(now)
+    assert all(needed[place] <= names for place, names in snapshot.required(then).items())

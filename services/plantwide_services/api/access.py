@@ -107,7 +107,6 @@ def _holding(role: Role) -> Callable[..., Awaitable[str]]:
     return name
 
 
-Viewer = Annotated[str, Depends(_holding(Role.VIEWER))]
 Operator = Annotated[str, Depends(_holding(Role.OPERATOR))]
 Engineer = Annotated[str, Depends(_holding(Role.ENGINEER))]
 Admin = Annotated[str, Depends(_holding(Role.ADMIN))]

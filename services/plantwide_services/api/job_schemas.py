@@ -101,7 +101,7 @@ class StepTestJob(_Job):
 
 
 class CompareJob(_Job):
-    kind: Literal["compare"]
+    kind: Literal["compare-models"]
     application: Named
     candidate: FileSource
     cycles: int = Field(default=1000, ge=20, le=100_000)

@@ -11,22 +11,14 @@ from plantwide_services.cli import modelling, offline, online, opcua, replay, st
 _BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-_COMMANDS: list[Callable[..., None]] = [online.up, starting.new, starting.examples, offline.check, offline.simulate]
-_COMMANDS += [offline.optimize, offline.analyze, offline.compare, offline.schema]
+_COMMANDS: list[Callable[..., None]] = [
+    *(online.up, starting.new, starting.examples),
+    *(offline.check, offline.simulate, offline.optimize, offline.analyze, offline.compare, offline.schema),
+    *(modelling.step_test, modelling.data, modelling.identify, modelling.fit, modelling.import_model),
+    *(replay.replay, opcua.opcua_server, opcua.opcua_certificate, online.serve, online.migrate, online.make_secrets),
+]
 for command in _COMMANDS:
-    app.command()(command)
-for command in (modelling.steptest, modelling.data, modelling.identify, modelling.fit):
-    app.command()(command)
-app.command("import")(modelling.import_model)
-for step in (
-    replay.replay,
-    opcua.opcua_server,
-    opcua.opcua_certificate,
-    online.serve,
-    online.migrate,
-    online.make_secrets,
-):
-    app.command()(step)
+    app.command("import" if command is modelling.import_model else None)(command)
 
 
 def _print_version(wanted: bool) -> None:

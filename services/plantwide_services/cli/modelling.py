@@ -278,7 +278,7 @@ def import_model(
     _finish(model, out, [f"{file}: {size} of {model.sample_time:g} min"], model.warnings)
 
 
-def steptest(
+def step_test(
     app: App,
     out: Out,
     mvs: Annotated[str | None, _flag("A,B", "The MVs to move; by default all.")] = None,

@@ -73,7 +73,7 @@ def _better(running: float | None, candidate: float | None, size: float) -> str 
     return "candidate" if candidate < running else "running"
 
 
-def compare_models(task: Task) -> None:
+def compare(task: Task) -> None:
     apps = {side: task.application(side) for side in _SIDES}
     running = apps["running"]
     time, history = task.recent_history(running)

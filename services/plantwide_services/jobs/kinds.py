@@ -71,10 +71,10 @@ def step_test(task: Task) -> None:
     (task.out / "plan.json").write_text(test.design.plan.model_dump_json(), encoding="utf-8")
 
 
-def compare(task: Task) -> None:
-    from plantwide_services.jobs.comparison import compare_models
+def compare_models(task: Task) -> None:
+    from plantwide_services.jobs.comparison import compare
 
-    compare_models(task)
+    compare(task)
 
 
 def what_if(task: Task) -> None:
@@ -84,5 +84,6 @@ def what_if(task: Task) -> None:
 
 
 KINDS: dict[str, Callable[[Task], None]] = {
-    job.__name__.replace("_", "-"): job for job in (identify, fit, simulate, optimize, step_test, compare, what_if)
+    job.__name__.replace("_", "-"): job
+    for job in (identify, fit, simulate, optimize, step_test, compare_models, what_if)
 }

@@ -1,7 +1,7 @@
 """The control cycle, written once. It asks for blocks to be run, and does not know where they run."""
 
 from collections.abc import Callable, Generator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 from plantwide.codec import message
@@ -12,7 +12,7 @@ from plantwide.coordination.layout import Layout
 from plantwide.coordination.moves import clamp_move
 from plantwide.coordination.record import CycleRecord, Mode
 from plantwide.coordination.settings import Settings
-from plantwide.coordination.signals import SignalState, check_signals
+from plantwide.coordination.signals import Signals, SignalState, check_signals
 from plantwide.coordination.turn import Memory, Moment, Turn
 from plantwide.messages import BlockCall, BlockReply
 from plantwide.spec.controllers import PLANT_WIDE
@@ -54,7 +54,7 @@ def run_cycle(layout: Layout, state: CycleState, inputs: CycleInputs) -> Cycle:
         moment, turns = _begin(layout, state, inputs, dict.fromkeys(absurd, "absurdly far from its prediction"))
         yield from _estimate(turns)
     mode, signals, flows, rounds = moment.mode, moment.signals, [], 0
-    shed = "" if mode is Mode(inputs.requested_mode) else _lost_critical(layout, moment)
+    shed = "" if mode is Mode(inputs.requested_mode) else _lost_critical(layout, signals)
     if mode is not Mode.STANDBY:
         flows, rounds = yield from _plan(layout, turns, inputs.has_time)
 
@@ -107,16 +107,14 @@ def run_directly(cycle: Cycle, run: Callable[[BlockCall], BlockReply]) -> tuple[
 
 def _begin(layout: Layout, state: CycleState, inputs: CycleInputs, faults: dict[str, str]) -> tuple[Moment, Turns]:
     signals = check_signals(layout, state.signals, inputs.cycle, inputs.readings, faults, inputs.ages, inputs.settings)
-    moment = Moment(inputs.cycle, Mode(inputs.requested_mode), signals, inputs.settings, inputs.windup)
-    if _lost_critical(layout, moment):
-        moment = replace(moment, mode=Mode.STANDBY)
+    mode = Mode.STANDBY if _lost_critical(layout, signals) else Mode(inputs.requested_mode)
+    moment = Moment(inputs.cycle, mode, signals, inputs.settings, inputs.windup)
     return moment, {
         name: Turn(unit, state.memories.get(name) or Memory(), moment) for name, unit in layout.units.items()
     }
 
 
-def _lost_critical(layout: Layout, moment: Moment) -> str:
-    signals = moment.signals
+def _lost_critical(layout: Layout, signals: Signals) -> str:
     lost = [tag for tag in signals.causes if layout.app.tags[tag].critical]
     return f"no good reading of the critical tag {recording.some(lost)}" if lost else ""
 

@@ -1,4 +1,4 @@
-"""The files that `steptest` leaves."""
+"""The files that `step-test` leaves."""
 
 from pathlib import Path
 
