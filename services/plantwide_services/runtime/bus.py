@@ -41,7 +41,7 @@ Entry = tuple[bytes, dict[bytes, bytes]]
 
 def connect(url: str) -> Any:
     """A client that never repeats a command by itself, since a repeated XADD is a second message."""
-    patience = {"socket_timeout": PATIENCE_S, "socket_connect_timeout": PATIENCE_S}
+    patience: dict[str, Any] = {"socket_timeout": PATIENCE_S, "socket_connect_timeout": PATIENCE_S}
     return Redis.from_url(url, protocol=2, retry=Retry(NoBackoff(), 0), max_connections=10_000, **patience)
 
 

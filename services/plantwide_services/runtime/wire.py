@@ -17,7 +17,7 @@ from redis.asyncio.connection import DefaultParser
 
 PATIENCE_S = 5
 
-Command = tuple[str | bytes | int | float, ...]
+Command = tuple[Any, ...]  # of text, bytes and numbers
 
 
 @dataclass
@@ -99,7 +99,8 @@ class Wire:
         return await channel.ask(commands)
 
     async def script(self, lua: str, keys: Sequence[str], arguments: Sequence[Any]) -> Any:
-        rest, digest = (len(keys), *keys, *arguments), hashlib.sha1(lua.encode(), usedforsecurity=False).hexdigest()
+        rest: Command = (len(keys), *keys, *arguments)
+        digest = hashlib.sha1(lua.encode(), usedforsecurity=False).hexdigest()
         try:
             return (await self.run(("EVALSHA", digest, *rest)))[0]
         except exceptions.NoScriptError:

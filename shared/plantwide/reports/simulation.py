@@ -21,10 +21,10 @@ def save_simulation(run: Simulation, folder: Path) -> None:
         description=app.scenarios[run.scenario].description or app.description,
         trouble=f"Control was lost: {run.failure}" if run.failure else "",
         facts={
-            "Cycles": f"{summary['cycles']} of {app.sample_time_s:g} s",
+            "Cycles": f"{summary['cycles']}, each of {app.sample_time_s:g} s",
             "Failed cycles": str(run.failed_cycles),
-            "Median cycle": f"{times['median']:.3g} ms",
-            "Slowest cycle": f"{times['max']:.3g} ms",
+            "Median cycle": f"{times['median']:,.1f} ms",
+            "Slowest cycle": f"{times['max']:,.1f} ms",
             "Simulated plant": app.scenarios[run.scenario].plant,
         },
         time_unit=app.time_unit,

@@ -66,9 +66,10 @@ async def get_history(
         raise invalid([fault("from", f"{start:g} is later than to, {end:g}")])
     names, most_rows = await _chosen_tags(platform, deployment, tags)
     complete = await platform.historian_caught_up()
-    others = [line for line in dict.fromkeys(lines) if line != "value"]
-    series: list[Series] = [(tag, line) for tag in names for line in ("value", *others)]
-    page_rows = min(limit or PAGE_ROWS, max(most_rows // (1 + len(others)), 1))
+    others: list[Line] = [line for line in dict.fromkeys(lines) if line != "value"]
+    each: list[Line] = ["value", *others]
+    series: list[Series] = [(tag, line) for tag in names for line in each]
+    page_rows = min(limit or PAGE_ROWS, max(most_rows // len(each), 1))
 
     async def read(after: int) -> Page:
         return await platform.database.read(trends.page, deployment, series, Span(start, end, after), page_rows)
