@@ -184,18 +184,21 @@ def kill_with_a_request_in_hand(site: Site, service: str):
 
 
 def reactor_in_real_time(site: Site) -> App:
-    """The open-loop unstable reactor at a 1 s cycle, with a jacket that has just fouled."""
+    """The open-loop unstable reactor at a 1 s cycle."""
     source = read_source("reactor-column")[0].decode().replace("sample_time: 10 s", "sample_time: 1 s")
     app = site.deploy("reactor", variant("reactor", "{type: simulator}", source))
     app.mode("control")
     app.run_on(1)
-    ok(app.send("PATCH", "/simulator", json={"set": {"UA": 48000}}))
     return app
 
 
+_JACKET = itertools.cycle([48000, 50000])
+
+
 def cost_of_killing(site: Site, app: App, service: str) -> tuple[int, float]:
-    """The cycles lost, and how far the reactor got from its setpoint, in K."""
+    """The cycles lost, and how far the reactor got from its setpoint, in K, when its jacket has just changed."""
     first = app.get()["cycle"]
+    ok(app.send("PATCH", "/simulator", json={"set": {"UA": next(_JACKET)}}))
     if service == "coordinator":
         site.coordinator_of(app.name).kill()
     else:

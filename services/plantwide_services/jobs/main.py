@@ -23,6 +23,7 @@ def _one_line(record: logging.LogRecord) -> bool:
     """Celery logs a lost connection with a traceback, though it is an outage like any other, and is waited out."""
     if record.levelno <= logging.WARNING:
         record.exc_info = None
+    record.msg, record.args = " ".join(record.getMessage().split()), None
     return True
 
 
