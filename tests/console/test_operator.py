@@ -108,7 +108,8 @@ def test_trends_run_into_the_plan_and_lead_to_the_explanation(page, visit, deplo
         1,
         app.get("/cycles/1")["controllers"]["blend"]["plan"]["mvs"]["a"],
     )
-    assert (lines["High limit"]["y"], lines["Target"]["y"]) == ([8, 8], approx([8, 8]))
+    assert (lines["High limit"]["y"], lines["Target"]["y"]) == ([8] * 4, approx([8] * 4))
+    assert traces(page, "Trend of flow")["Setpoint"]["y"] == [NOMINAL["flow"], 20, 20, 20]
     expect(row(page, "a").locator("small")).to_have_text(MARKUP)
     expect(row(page, "flow")).to_contain_text("Setpoint given up")
     expect(page.get_by_role("button", name=re.compile("Edit|Standby"))).to_have_count(0)
