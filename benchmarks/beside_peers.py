@@ -16,7 +16,7 @@ import numpy as np
 
 import plantwide
 from benchmarks import zhu
-from benchmarks.measuring import example, publish, stopwatch
+from benchmarks.measuring import cell, example, publish, stopwatch
 from benchmarks.peers.problems import LinearTanks, QuadrupleTank, ReactorColumn, Run
 from plantwide.blocks import Blocks
 from plantwide.coordination import CycleInputs, CycleState, Mode, Settings, run_cycle, run_directly
@@ -102,7 +102,7 @@ def main(python: str) -> int:
                 rival.append(run)
                 own.append(ours(data))
         for name, runs in {"Plantwide": own, do_mpc: rival, gekko: [slow]}.items():
-            times, quality = _times(runs), ", ".join(f"{error:.3g}" for error in errors(runs[0]))
+            times, quality = _times(runs), ", ".join(cell(float(error)) for error in errors(runs[0]))
             if runs is own:
                 rows.append([title, name, *times, f"solver: {np.median(solving):.2g} ms", quality])
                 continue

@@ -39,11 +39,11 @@ def stopwatch(owner: type, method: str) -> Iterator[list[float]]:
 def publish(name: str, header: list[str], rows: list[list[Any]]) -> None:
     """Prints a table, and puts it in place of the one under `<!-- name -->` in the docs."""
     lines = [header, ["---"] * len(header), *rows]
-    table = "".join("| " + " | ".join(_cell(value) for value in line) + " |\n" for line in lines)
+    table = "".join("| " + " | ".join(cell(value) for value in line) + " |\n" for line in lines)
     print(table, flush=True)
     (page,) = (page for page in DOCS.glob("*.md") if f"<!-- {name} -->" in page.read_text())
     page.write_text(re.sub(rf"(<!-- {name} -->\n)(\|.*\n)*", lambda match: match[1] + table, page.read_text()))
 
 
-def _cell(value: Any) -> str:
+def cell(value: Any) -> str:
     return f"{float(f'{value:.3g}'):g}" if isinstance(value, float) else str(value)
