@@ -77,7 +77,7 @@ def test_the_page_on_fitting(command, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "page"),
-    [("data", "data"), ("fit", "fitting"), *((name, "identification") for name in ("identify", "import", "steptest"))],
+    [("data", "data"), ("fit", "fitting"), *((name, "identification") for name in ("identify", "import", "step-test"))],
 )
 def test_every_flag_is_documented(name, page):
     text = (ROOT / f"docs/{page}.md").read_text() + (ROOT / "docs/data.md").read_text()

@@ -69,7 +69,8 @@ def test_control_goes_on_without_the_database_and_history_catches_up(site, postg
     assert app.get("/history")["values"]["hot"] == [answer["moves"]["hot"] for answer in undisturbed]
     assert app.get()["variables"]["level"]["setpoint"] == 1
     ok(simulated.send("PATCH", "/simulator", json={"set": {"leak": 0.1, "area": 500}}))
-    assert [entry["before"]["set"] for entry in simulated.get("/audit")[:-1]] == [{"leak": 0, "area": 400}]
+    changes = [entry for entry in simulated.get("/audit") if entry["action"] == "simulator"]
+    assert [entry["before"]["set"] for entry in changes] == [{"leak": 0, "area": 400}]
     simulated.remove()
 
 
