@@ -23,7 +23,7 @@ _UPSET, _CYCLES = 20, 6
 _HUGE, _PATIENCE_S = 1e30, 30
 
 
-def _ours(n_mvs: int) -> tuple[list[Any], list[tuple[Any, ...]]]:
+def _ours(n_mvs: int, scattered: bool) -> tuple[list[Any], list[tuple[Any, ...]]]:
     """A row of the table, and each cycle's QP with our answer and its time."""
     solved, original = [], Problem.solve_qp
 
@@ -34,13 +34,14 @@ def _ours(n_mvs: int) -> tuple[list[Any], list[tuple[Any, ...]]]:
         return solution, name
 
     Problem.solve_qp = noted  # type: ignore[method-assign, assignment]
-    run = plantwide.simulate(plantwide.loads(generated_plant(n_mvs, 2 * n_mvs)))
+    run = plantwide.simulate(plantwide.loads(generated_plant(n_mvs, 2 * n_mvs, scattered=scattered)))
     Problem.solve_qp = original  # type: ignore[method-assign]
     assert not run.failed_cycles, run.notes
     after, memory = run.cycle_ms[_UPSET:] / 1000, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     solver = max(seconds for *_, seconds in solved[_UPSET:])
     note = f"solver {solver:.2g} s; first cycle {run.cycle_ms[0] / 1000:.2g} s; {memory:.2g} GB at the peak"
-    return [f"{n_mvs} by {2 * n_mvs}", "Plantwide", float(np.median(after)), float(after.max()), note], solved
+    plant = f"{n_mvs} by {2 * n_mvs}, {'scattered' if scattered else 'local'}"
+    return [plant, "Plantwide", float(np.median(after)), float(after.max()), note], solved
 
 
 def _plainly(name: str, solved: list[tuple[Any, ...]], n_mvs: int) -> list[Any]:
@@ -71,11 +72,15 @@ def _plainly(name: str, solved: list[tuple[Any, ...]], n_mvs: int) -> list[Any]:
 
 
 def main() -> int:
-    row, solved = _ours(100)
-    larger = _ours(200)[0]
-    peers = [_plainly(name, solved, 100) for name in ("OSQP", "DAQP")]
-    publish("large", ["MVs by CVs", "Tool", "Median, s", "Worst, s", ""], [row, *peers, larger])
-    return row[3] > min(3, min(peer[3] for peer in peers) / 3)
+    sized = [_ours(100, scattered) for scattered in (False, True)]
+    larger = [_ours(200, scattered)[0] for scattered in (False, True)]  # before the peers raise the peak of memory
+    rows, missed = [], False
+    for row, solved in sized:
+        peers = [_plainly(name, solved, 100) for name in ("OSQP", "DAQP")]
+        rows += [row, *peers]
+        missed |= row[3] > min(3, min(peer[3] for peer in peers) / 3)
+    publish("large", ["MVs by CVs", "Tool", "Median, s", "Worst, s", ""], rows + larger)
+    return missed
 
 
 if __name__ == "__main__":

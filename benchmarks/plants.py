@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 
-def generated_plant(n_mvs: int, n_cvs: int, seed: int = 0, curves: int = 5) -> dict[str, Any]:
-    """Each CV answers to a few MVs near it. A tenth have setpoints and the rest zones, in three ranks.
+def generated_plant(n_mvs: int, n_cvs: int, seed: int = 0, curves: int = 5, scattered: bool = False) -> dict[str, Any]:
+    """Each CV answers to a few MVs: near it, or if `scattered` anywhere in the plant.
 
-    Every MV has a cost, so the plant runs against its limits. At cycle 20 an unmeasured upset hits every CV.
+    A tenth have setpoints and the rest zones, in three ranks. Every MV has a cost, so the plant runs against its
+    limits. At cycle 20 an unmeasured upset hits every CV.
     """
     rng = np.random.default_rng(seed)
     mvs = {f"u{j}": {"nominal": 0, "low": -1, "high": 1, "max_move": 0.1, "cost": rng.normal()} for j in range(n_mvs)}
@@ -16,7 +17,8 @@ def generated_plant(n_mvs: int, n_cvs: int, seed: int = 0, curves: int = 5) -> d
     for i in range(n_cvs):
         aim = {"setpoint": 0} if i % 10 == 0 else {"low": -1, "high": 1}
         cvs[f"y{i}"] = {"nominal": 0, "rank": int(rng.integers(1, 4)), **aim}
-        near = (i * n_mvs // n_cvs + rng.choice(min(n_mvs, 3 * curves), curves, replace=False)) % n_mvs
+        span = n_mvs if scattered else min(n_mvs, 3 * curves)
+        near = (i * n_mvs // n_cvs + rng.choice(span, curves, replace=False)) % n_mvs
         responses[f"y{i}"] = {
             f"u{j}": {
                 "gain": rng.choice([-1, 1]) * rng.uniform(0.3, 1.5),

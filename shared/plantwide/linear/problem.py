@@ -8,6 +8,7 @@ from plantwide.horizon import Course, tail, thinning
 from plantwide.linear.formulations import Formulation, Offsets
 from plantwide.messages import Array, SteadyPoint
 from plantwide.models.linear import Matrix, compact, dense
+from plantwide.solvers.interior import Interior
 from plantwide.solvers.qp import SOLVERS, Piqp, Qp, Solution
 
 _MOST_LIMIT_ROWS = 300
@@ -81,10 +82,12 @@ class Problem:
             else sparse.hstack([form.E, sparse.csr_array((form.E.shape[0], len(soft)))], format="csr")
         )
         small = E is None and H.shape[0] <= _LARGEST_FOR_DAQP * (2 if form.n_moves <= _FEW_MOVES else 1)
-        chosen = SOLVERS[solver if solver != "auto" else "daqp" if small else "piqp"]
-        self.solvers: list[Qp] = [chosen(H, rows, form.n_moves, E)]
-        if solver == "auto" and small:
-            self.solvers.append(Piqp(H, rows, form.n_moves, E))
+        chosen: Qp
+        if solver == "auto" and E is None and not small:
+            chosen = Interior(H, rows, form.n_moves, np.append(n_cv + at_ends % n_on, soft % n_cv))
+        else:
+            chosen = SOLVERS[solver if solver != "auto" else "daqp" if small else "piqp"](H, rows, form.n_moves, E)
+        self.solvers = [chosen, Piqp(H, rows, form.n_moves)] if solver == "auto" and E is None else [chosen]
         self._n_slacks = len(soft)
         if chosen.name == "daqp":  # factorises now, so that no cycle pays for it
             wide = np.ones(form.n_moves + rows.shape[0])

@@ -10,7 +10,7 @@ from scipy import sparse
 from plantwide.messages import Array, Status
 from plantwide.models.linear import Matrix, compact, dense
 
-_HUGE = 1e30
+HUGE = 1e30
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Qp(ABC):
         e = np.empty(0) if e is None else e
         if not (np.isfinite(f).all() and np.isfinite(e).all() and (low <= high).all()):
             return Solution(Status.FAILED, detail="the problem's data are not finite, or its limits cross")
-        solution = self._solve(f, np.maximum(low, -_HUGE), np.minimum(high, _HUGE), e, active)
+        solution = self._solve(f, np.maximum(low, -HUGE), np.minimum(high, HUGE), e, active)
         if (x := solution.x) is None:
             return solution
         rows = np.concatenate([x[: self.n_bounds], self.A @ x])
@@ -71,7 +71,7 @@ class Daqp(Qp):
             active = np.zeros(len(low), dtype=np.int32)
         sense = None
         if self._active is None or not np.array_equal(active, self._active):
-            sense = np.where((active > 0) & (high < _HUGE), 1, np.where((active < 0) & (low > -_HUGE), 3, 0))
+            sense = np.where((active > 0) & (high < HUGE), 1, np.where((active < 0) & (low > -HUGE), 3, 0))
             sense = sense.astype(np.int32)
         if self._model is None:
             self._model = daqp.Model()
@@ -102,8 +102,8 @@ class Piqp(Qp):
     def _solve(self, f: Array, low: Array, high: Array, e: Array, active: Array | None) -> Solution:
         import piqp
 
-        n_b, free = self.n_bounds, np.full(self.n - self.n_bounds, _HUGE)
-        unlimited = (low[n_b:] <= -_HUGE) & (high[n_b:] >= _HUGE)  # PIQP would erase such a row for good
+        n_b, free = self.n_bounds, np.full(self.n - self.n_bounds, HUGE)
+        unlimited = (low[n_b:] <= -HUGE) & (high[n_b:] >= HUGE)  # PIQP would erase such a row for good
         limits = {
             "h_l": low[n_b:],
             "h_u": high[n_b:],
