@@ -79,7 +79,16 @@ def test_a_plant_moves_as_under_daqp(scattered, moves_by):
     assert_allclose(moves_by("interior", data), moves_by("daqp", data), atol=1e-6)
 
 
+def test_a_plant_at_rest_on_its_limits_gets_no_move(moves_by):
+    data = generated_plant(4, 6, curves=3)
+    data["mvs"] = {name: {"nominal": 0, "low": 0, "high": 1} for name in data["mvs"]}
+    data["scenarios"]["upset"] = {"plant": "plant", "duration": 5}
+    assert not np.any(moves_by("interior", data))
+
+
 def test_piqp_takes_over_if_it_does_not_settle(moves_by, monkeypatch):
     monkeypatch.setattr(interior, "_ITERATIONS", 1)
     data = generated_plant(4, 6, curves=3)
+    for mv in data["mvs"].values():
+        mv["max_move"] = 1e-4  # so that every cycle meets a limit
     assert_allclose(moves_by("piqp", data), moves_by("daqp", data), atol=1e-6)

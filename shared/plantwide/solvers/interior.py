@@ -13,7 +13,7 @@ from plantwide.solvers.normal_matrix import NormalMatrix
 from plantwide.solvers.qp import HUGE, Qp, Solution
 
 _ITERATIONS = 60
-_CLOSE, _ROUNDING = 1e-10, 1e-15
+_CLOSE, _STILL, _ROUNDING = 1e-10, 1e-7, 1e-15
 _PROXIMAL = 1e-13  # on the multipliers' steps: it bounds the weights, and does not move the answer
 
 
@@ -32,10 +32,19 @@ class Interior(Qp):
         self._H, self._G, self._slacks = sparse.csr_array(H)[:n, :n], rows[:, :n], rows[:, n:]
         self._GT, self._give = self._G.T.tocsr(), self._slacks.power(2).sum(axis=1)
         self._normal = NormalMatrix(self._H, self._G[n:], families)
+        self._unlimited = self._normal.factorised(np.zeros(n), np.zeros(len(families)))
 
     def _solve(self, f: Array, low: Array, high: Array, e: Array, active: Array | None) -> Solution:
+        f = f[: self.n_bounds]
+        if self._unlimited:  # exact, so that a plant at rest on a limit gets no move
+            values = self._G @ (x := self._unlimited(-f))
+            if ((low - _CLOSE <= values) & (values <= high + _CLOSE)).all():
+                return Solution(Status.OPTIMAL, np.append(x, np.zeros(self.n - len(x))), np.zeros(len(low)))
+        return self._search(f, low, high)
+
+    def _search(self, f: Array, low: Array, high: Array) -> Solution:
         """Each finite limit is side * value + t = bound, with its room t and its multiplier z both above 0."""
-        H, G, GT, give, f = self._H, self._G, self._GT, self._give, f[: self.n_bounds]
+        H, G, GT, give = self._H, self._G, self._GT, self._give
         upper, lower = np.flatnonzero(high < HUGE), np.flatnonzero(low > -HUGE)
         row, side = np.append(upper, lower), np.append(np.ones(len(upper)), -np.ones(len(lower)))
         bound = np.append(high[upper], -low[lower])
@@ -46,6 +55,7 @@ class Interior(Qp):
         def by_row(values: Array) -> Array:
             return np.bincount(row, values, len(low)).astype(float)
 
+        found, moved = Solution(Status.FAILED, detail="the interior-point method did not settle"), 0.0
         for _ in range(_ITERATIONS):
             y = by_row(side * z)
             bend, push = H @ x, GT @ y
@@ -54,13 +64,15 @@ class Interior(Qp):
             size += _ROUNDING / _CLOSE * z.max(initial=0.0)  # limits that leave no room keep large, opposed multipliers
             feasible = (np.abs(miss) <= _CLOSE * (1 + 0.1 * t)).all()
             if feasible and np.abs(slope).max() <= _CLOSE * size and gap <= _CLOSE * (1 + 0.1 * abs(f @ x)):
-                return Solution(Status.OPTIMAL, np.append(x, -self._slacks.T @ y), y)
+                found = Solution(Status.OPTIMAL, np.append(x, -self._slacks.T @ y), y)
+                if moved <= _STILL:  # where a limit is met at no cost, x is only as close as the root of the gap
+                    break
             stiffness = 1 / (t / z + _PROXIMAL)
             weight = by_row(stiffness)
             share = 1 / (1 + weight * give)
             solve = self._normal.factorised(*np.split(weight * share, [len(x)]))
             if solve is None or not np.isfinite(gap):
-                return Solution(Status.FAILED, detail="the interior-point method lost its accuracy")
+                break
             aim = np.zeros(len(t))  # for each t * z: first 0, and then what that step shows to be within reach
             for predicting in (True, False):
                 lack = miss - t + aim / z
@@ -73,5 +85,5 @@ class Interior(Qp):
                     step = min(reach, 1.0)
                     aim = ((t + step * dt) @ (z + step * dz) / gap) ** 3 * gap / len(t) - dt * dz
             step = min(0.995 * reach, 1.0)
-            x, t, z = x + step * dx, t + step * dt, z + step * dz
-        return Solution(Status.TIMED_OUT, detail=f"the interior-point method did not settle in {_ITERATIONS} steps")
+            x, t, z, moved = x + step * dx, t + step * dt, z + step * dz, np.abs(dx).max()
+        return found
