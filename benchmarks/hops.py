@@ -15,8 +15,10 @@ import time
 import numpy as np
 import redis
 
-from benchmarks.measuring import publish
+import plantwide
+from benchmarks.measuring import publish, stopwatch
 from benchmarks.sites import SMALL, empty_site
+from plantwide.solvers.qp import Daqp
 from tests.services.plants import variant
 from tests.support.faults import records_of
 
@@ -74,8 +76,11 @@ def main() -> int:
             process.terminate()
         records = records_of(site, app).values()
     assert abs(values["y1"] - 0.5) < 0.01 and not any(record["failed"] for record in records)
+    with stopwatch(Daqp, "_solve") as solving:
+        plantwide.simulate(plantwide.loads(SMALL))
     times = {
         "Five bare hops": bare,
+        "The solver alone, in 60 cycles offline": solving,
         "A cycle, from readings to moves in the coordinator": [record["duration_ms"] for record in records],
         "A cycle, as its HTTP caller sees it": ours,
     }
