@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 OFFLINE := tests/library tests/modelling
+NPM := npm install --ignore-scripts --no-audit --no-fund
 LOCK := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --generate-hashes --no-header --no-annotate
 
 .PHONY: up test bench check lock generate helm node-opcua
@@ -26,24 +27,27 @@ bench: .venv/.dev .venv-peers/.ready
 		$(BIN)/python -m benchmarks.$$benchmark || missed=1; \
 	done; exit $$missed
 
-check: .venv/.dev
+## The console's linter needs Node.js.
+check: .venv/.dev $(BIN)/biome
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	PATH="$(BIN):$$PATH" biome ci --error-on-warnings
+	$(BIN)/biome ci --error-on-warnings
 
 ## Write the dashboards, Prometheus's configuration and the chart's generated files.
 generate: .venv/.dev
 	$(BIN)/python -m infra.generate
 
-## The chart's tests need Helm. This gets it, on Linux x86-64, unless it is on PATH.
+## The chart's tests need Helm. Unless it is on PATH, this gets conda-forge's build, which needs micromamba.
 helm: .venv/.dev
-	command -v helm || test -x $(BIN)/helm || $(BIN)/python infra/get_helm.py
+	command -v helm || test -x $(BIN)/helm || { \
+		micromamba create --quiet --yes --prefix "$(CURDIR)/.venv/helm" --override-channels -c conda-forge kubernetes-helm=4.2 \
+		&& ln -sf ../helm/bin/helm $(BIN)/helm; }
 
 ## The OPC UA link is also tested against this independent server, which needs Node.js.
 node-opcua: .venv/.dev
-	test -d .venv/node/node_modules/node-opcua || npm install --prefix .venv/node --ignore-scripts --no-audit --no-fund node-opcua@2.182.2
+	test -d .venv/node/node_modules/node-opcua || $(NPM) --prefix .venv/node node-opcua@2.182.2
 
 ## Pin every dependency by hash. Existing pins are kept where they still fit pyproject.toml.
 lock: .venv/.dev
@@ -61,6 +65,10 @@ lock: .venv/.dev
 .venv/.dev: requirements-dev.txt .venv/.run
 	$(BIN)/pip install --quiet --require-hashes -r requirements-dev.txt
 	touch $@
+
+$(BIN)/biome: | .venv/.dev
+	$(NPM) --prefix .venv/biome @biomejs/biome@2.3.11
+	ln -sf ../biome/node_modules/.bin/biome $@
 
 .venv-peers/.ready: benchmarks/peers/requirements.txt
 	$(PYTHON) -m venv .venv-peers
