@@ -56,6 +56,24 @@ def test_a_file_is_uploaded_corrected_deployed_and_rolled_back(page, visit, cons
     app.remove()
 
 
+def test_step_responses_follow_the_multipliers_and_the_schedule(page, visit, deploy):
+    rich = (
+        "  rich:\n    type: transfer_function\n    responses:\n"
+        "      flow: {a: {gain: 1, lags: [2]}, b: {gain: 1, lags: [2]}}\n"
+        "      purity: {a: {gain: 3, lags: [4]}, b: {gain: -1, lags: [4]}}\n\ncontrollers:"
+    )
+    schedule = "horizon: 30, schedule: {by: flow, regions: [{above: 12, model: rich}]}"
+    app = deploy(changed(("\ncontrollers:", rich), ("horizon: 30", schedule)))
+    ok(app.send("PATCH", "/variables/purity", json={"gains": {"a": 1.5}}))
+    visit(f"applications/{app.name}", "viewer")
+    open_tab(page, "Step responses")
+    curve = page.locator("td", has=page.get_by_role("img", name="a to purity"))
+    expect(curve).to_have_text("gain 3% per t/hwith a multiplier of 1.5")
+    page.get_by_role("combobox").select_option(label="blend, with flow from 12 t/h")
+    expect(curve).to_contain_text("gain 4.5")
+    assert app.send("GET", "/controllers/blend/responses?region=2").status_code == 404
+
+
 def test_a_what_if_changes_nothing_until_it_is_applied(page, visit, console_up):
     app = console_up.app("mixer")
     app.reach(0)

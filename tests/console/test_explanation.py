@@ -123,12 +123,13 @@ def test_what_the_plant_wide_layer_gave_up_is_told_once():
 
 
 def test_step_responses_are_the_transfer_functions():
-    found = step_responses(MIXER.encode(), "blend")
+    found = step_responses(MIXER.encode(), "blend", 0, {})
     curve = found["responses"]["purity"]["a"]
     assert (found["inputs"], curve["gain"]) == (["a", "b"], approx(2))
     assert curve["values"] == approx([2 * (1 - math.exp(-max(t - 1, 0) / 4)) for t in found["time"]], abs=1e-5)
-    ramp = step_responses(changed(("a: {gain: 1, lags: [2]}", "a: {gain: 1, integrator: true}")).encode(), "blend")
-    assert ramp["responses"]["flow"]["a"] == {"gain": None, "values": approx(ramp["time"])}
+    integrating = changed(("a: {gain: 1, lags: [2]}", "a: {gain: 1, integrator: true}"))
+    ramp = step_responses(integrating.encode(), "blend", 0, {})
+    assert ramp["responses"]["flow"]["a"] == {"gain": None, "multiplier": 1, "values": approx(ramp["time"])}
 
 
 def test_only_errors_that_lean_one_way_are_drift():

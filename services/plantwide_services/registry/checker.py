@@ -42,8 +42,10 @@ class Checker:
         """Checks a file that is not to be stored."""
         return (await self.check(source, "application")).name
 
-    async def step_responses(self, source: bytes, controller: str) -> dict[str, Any]:
-        return await self._run("responses", source, controller)
+    async def step_responses(
+        self, source: bytes, controller: str, region: int, overrides: dict[str, Any]
+    ) -> dict[str, Any]:
+        return await self._run("responses", source, controller, region, overrides)
 
     async def _run(self, operation: str, source: bytes, origin: str, *arguments: Any) -> dict[str, Any]:
         self._idle_since = None

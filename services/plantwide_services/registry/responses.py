@@ -15,11 +15,12 @@ _MOST_NUMBERS = 400_000
 _NO_RESPONSE = 1e-9  # scaled
 
 
-def step_responses(source: bytes, controller: str) -> dict[str, Any]:
-    """Each CV's response to a unit step in each input, from the linear model at the nominal point."""
+def step_responses(source: bytes, controller: str, region: int, overrides: dict[str, Any]) -> dict[str, Any]:
+    """Each CV's response to a unit step in each input, from a region's linear model with the multipliers in force."""
     app = parse_application(source)
     unit = Layout(app).units[controller]
-    design = Design(unit, Variant(0, Settings(app).gains(unit)))
+    gains = Settings(app, overrides).gains(unit)
+    design = Design(unit, Variant(region, gains))
     model, timing, n_cv, n_w = design.model, design.timing, design.n_cv, len(unit.w)
     length = 2 * timing.window if timing.unstable else max(timing.settling * 5 // 4, timing.window * timing.ramps)
     length = min(max(length, 10), _MOST_CYCLES)
@@ -42,9 +43,10 @@ def step_responses(source: bytes, controller: str) -> dict[str, Any]:
     for i, j in np.argwhere(np.abs(curves).max(axis=0) > _NO_RESPONSE):
         scale = per_w[j] / per_y[i]
         gain = None if ramps[i] or timing.unstable else float(design.Gw[i, j] * scale)
-        responses[unit.cvs[i]][unit.w[j]] = {"gain": gain, "values": _rounded(curves[:, i, j] * scale)}
+        cv, name, values = unit.cvs[i], unit.w[j], _rounded(curves[:, i, j] * scale)
+        responses[cv][name] = {"gain": gain, "multiplier": gains.get(cv, {}).get(name, 1), "values": values}
     return {
-        "model": unit.models[0],
+        "model": unit.models[region],
         "unstable": timing.unstable,
         "time": _rounded(np.array(sorted(kept)) * unit.app.cycle_time),
         "inputs": unit.w,

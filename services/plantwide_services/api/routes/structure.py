@@ -1,12 +1,13 @@
 """What an application is made of: its controllers, their step responses, and the faults of a file not yet stored."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, Request
+from fastapi import APIRouter, Query, Request
 from pydantic import BaseModel, Field
 
 from plantwide.coordination import Layout
 from plantwide.spec import Application
+from plantwide.spec.controllers import Schedule
 from plantwide.spec.faults import Fault, quote, suggestion
 from plantwide.spec.models import Equations
 from plantwide_services.api.access import Engineer
@@ -30,6 +31,7 @@ class ControllerStructure(BaseModel):
     cvs: list[str]
     forecasts: dict[str, str] = Field(description="Inputs that another controller plans or predicts, with its name")
     stands_in_for: str | None
+    schedule: Schedule | None
 
 
 class Structure(BaseModel):
@@ -43,6 +45,7 @@ class Structure(BaseModel):
 
 class Curve(BaseModel):
     gain: float | None = Field(description="null for a ramp, and for an unstable model")
+    multiplier: float = Field(description="The gain multiplier in force, which `gain` and `values` include")
     values: list[float] = Field(description="CV units for each input unit")
 
 
@@ -86,6 +89,7 @@ async def get_structure(deployment: Deployed, platform: Platform) -> Structure:
             cvs=unit.cvs,
             forecasts=unit.providers,
             stands_in_for=unit.stands_in_for,
+            schedule=unit.spec.schedule,
         )
         for name, unit in sorted(layout.units.items(), key=lambda item: levels.get(item[0], -1))
     }
@@ -100,13 +104,22 @@ async def get_structure(deployment: Deployed, platform: Platform) -> Structure:
 
 
 @router.get("/applications/{name}/controllers/{controller}/responses", response_model=StepResponses)
-async def get_step_responses(deployment: Deployed, controller: str, platform: Platform) -> Any:
-    """Each CV's response to a unit step in each input, by the controller's model at the nominal point."""
-    known = list(Layout(await platform.catalog.get(deployment.digest)).units)
-    if controller not in known:
-        raise NotFound(f"{deployment.name} has no controller {quote(controller)}{suggestion(controller, known)}")
+async def get_step_responses(
+    deployment: Deployed,
+    controller: str,
+    platform: Platform,
+    region: Annotated[int, Query(ge=0, description="Of its schedule, from 1; 0 is the controller's own model")] = 0,
+) -> Any:
+    """Each CV's response to a unit step in each input, by the controller's linear model."""
+    units = Layout(await platform.catalog.get(deployment.digest)).units
+    if controller not in units:
+        raise NotFound(f"{deployment.name} has no controller {quote(controller)}{suggestion(controller, list(units))}")
+    if region >= (count := len(units[controller].models)):
+        raise NotFound(f"the last region of the controller {controller} is {count - 1}")
     source = await platform.database.read(applications.source, deployment, deployment.version)
-    return await platform.ask_registry("responses", source=source, controller=controller)
+    return await platform.ask_registry(
+        "responses", source=source, controller=controller, region=region, overrides=deployment.overrides
+    )
 
 
 @router.post("/checks", openapi_extra={"requestBody": {"required": True, "content": _FILE}})

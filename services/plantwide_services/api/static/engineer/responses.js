@@ -24,7 +24,13 @@ function matrix({ time, inputs, responses, unstable, model }, live, outputWords,
     if (!curve) return el("td.flat", "no response");
     const unit = unitOf(cv) || unitOf(input) ? `${unitOf(cv) || "1"} per ${unitOf(input) || "unit"}` : "";
     const figure = curve.gain == null ? `reaches ${number(curve.values.at(-1), 3)}` : `gain ${number(curve.gain, 3)}`;
-    return el("td", sparkline(time, curve.values, `${input} to ${cv}`), el("div", figure), el("small", unit));
+    return el(
+      "td",
+      sparkline(time, curve.values, `${input} to ${cv}`),
+      el("div", figure),
+      el("small", unit),
+      curve.multiplier !== 1 && el("div", el("small", `with a multiplier of ${number(curve.multiplier, 3)}`)),
+    );
   }
 
   const span = amount(time.at(-1), live.state.time_unit, 3);
@@ -43,7 +49,7 @@ function matrix({ time, inputs, responses, unstable, model }, live, outputWords,
   const cut = rows.length < allRows.length || columns.length < allColumns.length;
   return [
     quiet(
-      `The model ${model} at its nominal point, for ${span} after a step of one unit. Each curve has its own scale.`,
+      `The model ${model}, for ${span} after a step of one unit. Each curve has its own scale.`,
       unstable && " The model is unstable, so its responses do not settle.",
     ),
     cut &&
@@ -57,8 +63,20 @@ function matrix({ time, inputs, responses, unstable, model }, live, outputWords,
   ];
 }
 
+/** Each controller's own model, and then one for each region of its schedule. */
+function modelsOf({ controllers, units }) {
+  return Object.entries(controllers).flatMap(([name, { schedule, level }]) => [
+    { name, level, region: 0, label: name },
+    ...(schedule?.regions ?? []).map(({ above }, i) => ({
+      name,
+      region: i + 1,
+      label: `${name}, with ${schedule.by} from ${amount(above, units[schedule.by])}`,
+    })),
+  ]);
+}
+
 export async function showResponses({ root, live }) {
-  const [errors, body] = [el("div"), el("div")];
+  const [errors, body, models] = [el("div"), el("div"), modelsOf(live.structure)];
   let found = null;
   const draw = () => found && fill(body, matrix(found, live, outputs.value, inputs.value));
   const [outputs, inputs] = [0, 1].map(() => el("input", { type: "search", oninput: draw }));
@@ -67,18 +85,17 @@ export async function showResponses({ root, live }) {
     controller.disabled = true;
     fill(body, quiet("Building the model…"));
     try {
-      found = await request("GET", live.route + path`/controllers/${controller.value}/responses`);
+      const { name, region } = models[controller.value];
+      found = await request("GET", live.route + path`/controllers/${name}/responses`, { query: { region } });
     } finally {
       controller.disabled = false;
       fill(body);
     }
     draw();
   });
-  const { controllers } = live.structure;
-  const names = Object.keys(controllers);
   const controller = select(
-    names,
-    names.find((name) => controllers[name].level >= 0),
+    models.map(({ label }, i) => [i, label]),
+    models.findIndex(({ level }) => level >= 0),
     load,
   );
   const tools = el("div.tools.inline", field("Controller", controller), field("CVs", outputs), field("Inputs", inputs));
