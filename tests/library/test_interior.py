@@ -10,7 +10,7 @@ from benchmarks.plants import generated_plant
 from plantwide.linear import problem
 from plantwide.solvers import interior
 from plantwide.solvers.interior import Interior
-from plantwide.solvers.qp import Daqp
+from plantwide.solvers.qp import Daqp, Piqp
 
 
 def soft_qp(seed, n, reach):
@@ -37,6 +37,14 @@ def test_it_finds_daqps_optimum(seed, n, reach):
     H, A, *data = soft_qp(seed, n, reach)
     found, expected = Interior(H, A, n, np.arange(2 * n) // 2).solve(*data), Daqp(H, A, n).solve(*data)
     assert_allclose(found.x[:n], expected.x[:n], atol=1e-6)
+    assert_allclose(found.multipliers, expected.multipliers, atol=1e-5 * np.abs(expected.multipliers).max())
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_piqp_finds_it_too_with_a_fixed_variable(seed):
+    H, A, *data = soft_qp(seed, 25, 10)
+    found, expected = Piqp(H, A, 25).solve(*data), Daqp(H, A, 25).solve(*data)
+    assert_allclose(found.x, expected.x, atol=1e-6)
     assert_allclose(found.multipliers, expected.multipliers, atol=1e-5 * np.abs(expected.multipliers).max())
 
 
@@ -92,3 +100,15 @@ def test_piqp_takes_over_if_it_does_not_settle(moves_by, monkeypatch):
     for mv in data["mvs"].values():
         mv["max_move"] = 1e-4  # so that every cycle meets a limit
     assert_allclose(moves_by("piqp", data), moves_by("daqp", data), atol=1e-6)
+
+
+@pytest.mark.parametrize(("formulation", "seed"), [("condensed", 4), ("condensed", 5), ("sparse", 2)])
+def test_piqp_settles_while_mvs_walk_back(formulation, seed):
+    data = generated_plant(3, 6, curves=2, seed=seed)
+    walk_back = {"at": 2, "tuning": {"u0": {"high": -0.9}, "u2": {"low": 0.9}}}
+    data["scenarios"]["upset"] |= {"duration": 14, "events": [walk_back]}
+    expected = plantwide.simulate(plantwide.loads(data))
+    data["controllers"]["main"] |= {"formulation": formulation, "solver": "piqp"}
+    run = plantwide.simulate(plantwide.loads(data))
+    assert run.failed_cycles == 0
+    assert_allclose([run[mv] for mv in data["mvs"]], [expected[mv] for mv in data["mvs"]], atol=1e-6)

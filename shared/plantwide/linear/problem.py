@@ -128,10 +128,24 @@ class Problem:
         self, f: Array, low: Array, high: Array, e: Array | None, active: Array | None
     ) -> tuple[Solution, str]:
         for solver in self.solvers:
-            solution = solver.solve(f, low, high, e, active)
+            limits = self._with_forced_moves(low, high) if solver.name == "piqp" else (low, high)
+            solution = solver.solve(f, *limits, e, active)
             if solution.x is not None:
                 break
         return solution, solver.name
+
+    def _with_forced_moves(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """The same limits, with the moves fixed where an MV must walk back at its move limit.
+
+        Stated as an MV limit that only the largest moves can meet, they leave no interior, and PIQP stalls.
+        """
+        low, high, moves = low.copy(), high.copy(), self._bounded
+        rows = self.form.n_moves + np.arange(len(moves))
+        cycles = self.form.prediction.ends[moves // self.form.n_on] * (1 - 1e-8)
+        down, up = high[rows] < cycles * low[moves], low[rows] > cycles * high[moves]
+        high[moves[down]], high[rows[down]] = low[moves[down]], np.inf
+        low[moves[up]], low[rows[up]] = high[moves[up]], -np.inf
+        return low, high
 
 
 def _gram(M: Matrix, weights: Array) -> Matrix:

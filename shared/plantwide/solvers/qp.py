@@ -96,7 +96,7 @@ class Piqp(Qp):
     """Sparse and interior-point: its time grows in step with the horizon, and has no spikes."""
 
     name = "piqp"
-    _unlimited: Array = np.empty(0)
+    _pattern: Array = np.empty(0)
     _solver: Any = None
 
     def _solve(self, f: Array, low: Array, high: Array, e: Array, active: Array | None) -> Solution:
@@ -104,24 +104,25 @@ class Piqp(Qp):
 
         n_b, free = self.n_bounds, np.full(self.n - self.n_bounds, HUGE)
         unlimited = (low[n_b:] <= -HUGE) & (high[n_b:] >= HUGE)  # PIQP would erase such a row for good
+        fixed = low[:n_b] == high[:n_b]  # given as equalities: it can take bounds that meet for infeasible
+        pattern, b = np.concatenate([fixed, unlimited]), np.concatenate([e, low[:n_b][fixed]])
         limits = {
-            "h_l": low[n_b:],
-            "h_u": high[n_b:],
-            "x_l": np.concatenate([low[:n_b], -free]),
-            "x_u": np.concatenate([high[:n_b], free]),
+            "h_l": low[n_b:][~unlimited],
+            "h_u": high[n_b:][~unlimited],
+            "x_l": np.concatenate([np.where(fixed, -HUGE, low[:n_b]), -free]),
+            "x_u": np.concatenate([np.where(fixed, HUGE, high[:n_b]), free]),
         }
-        if self._solver is None or not np.array_equal(unlimited, self._unlimited):
-            self._solver, self._unlimited = piqp.SparseSolver(), unlimited
+        if self._solver is None or not np.array_equal(pattern, self._pattern):
+            self._solver, self._pattern = piqp.SparseSolver(), pattern
             settings = self._solver.settings
             settings.eps_abs = settings.eps_duality_gap_abs = 1e-10
             settings.eps_rel = settings.eps_duality_gap_rel = 1e-11
             settings.max_iter = 120
             G = sparse.csc_matrix(sparse.csr_array(self.A)[np.flatnonzero(~unlimited)])
-            limits |= {key: limits[key][~unlimited] for key in ("h_l", "h_u")}
-            self._solver.setup(sparse.csc_matrix(sparse.triu(self.H)), f, sparse.csc_matrix(self.E), e, G, **limits)
+            E = sparse.vstack([sparse.csr_array(self.E), sparse.eye_array(self.n, format="csr")[np.flatnonzero(fixed)]])
+            self._solver.setup(sparse.csc_matrix(sparse.triu(self.H)), f, sparse.csc_matrix(E), b, G, **limits)
         else:
-            limits |= {key: limits[key][~unlimited] for key in ("h_l", "h_u")}
-            self._solver.update(c=f, b=e, **limits)
+            self._solver.update(c=f, b=b, **limits)
         code, result = self._solver.solve(), self._solver.result
         nearly = (
             code == piqp.PIQP_MAX_ITER_REACHED and max(result.info.dual_res_rel, result.info.duality_gap_rel) < 1e-6
@@ -130,6 +131,7 @@ class Piqp(Qp):
             rows = np.zeros(len(unlimited))
             rows[~unlimited] = result.z_u - result.z_l
             multipliers = np.concatenate([(result.z_bu - result.z_bl)[:n_b], rows])
+            multipliers[np.flatnonzero(fixed)] = result.y[len(e) :]
             return Solution(Status.SUBOPTIMAL if nearly else Status.OPTIMAL, np.array(result.x), multipliers)
         self._solver = None
         statuses = {piqp.PIQP_PRIMAL_INFEASIBLE: Status.INFEASIBLE, piqp.PIQP_MAX_ITER_REACHED: Status.TIMED_OUT}
