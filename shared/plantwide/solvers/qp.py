@@ -112,7 +112,8 @@ class Piqp(Qp):
             "x_l": np.concatenate([np.where(fixed, -HUGE, low[:n_b]), -free]),
             "x_u": np.concatenate([np.where(fixed, HUGE, high[:n_b]), free]),
         }
-        if self._solver is None or not np.array_equal(pattern, self._pattern):
+        reused = self._solver is not None and np.array_equal(pattern, self._pattern)
+        if not reused:
             self._solver, self._pattern = piqp.SparseSolver(), pattern
             settings = self._solver.settings
             settings.eps_abs = settings.eps_duality_gap_abs = 1e-10
@@ -134,6 +135,8 @@ class Piqp(Qp):
             multipliers[np.flatnonzero(fixed)] = result.y[len(e) :]
             return Solution(Status.SUBOPTIMAL if nearly else Status.OPTIMAL, np.array(result.x), multipliers)
         self._solver = None
+        if reused:  # a solver that was set up on other data can stall where a new one does not
+            return self._solve(f, low, high, e, None)
         statuses = {piqp.PIQP_PRIMAL_INFEASIBLE: Status.INFEASIBLE, piqp.PIQP_MAX_ITER_REACHED: Status.TIMED_OUT}
         return Solution(statuses.get(code, Status.FAILED), detail=f"piqp ended with {code.name}")
 
