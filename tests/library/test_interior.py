@@ -8,9 +8,10 @@ from scipy import sparse
 import plantwide
 from benchmarks.plants import generated_plant
 from plantwide.linear import problem
+from plantwide.messages import Status
 from plantwide.solvers import interior
 from plantwide.solvers.interior import Interior
-from plantwide.solvers.qp import Daqp, Piqp
+from plantwide.solvers.qp import Daqp, Piqp, Solution
 
 
 def soft_qp(seed, n, reach):
@@ -46,6 +47,17 @@ def test_piqp_finds_it_too_with_a_fixed_variable(seed):
     found, expected = Piqp(H, A, 25).solve(*data), Daqp(H, A, 25).solve(*data)
     assert_allclose(found.x, expected.x, atol=1e-6)
     assert_allclose(found.multipliers, expected.multipliers, atol=1e-5 * np.abs(expected.multipliers).max())
+
+
+def test_piqp_tries_again_if_it_misses_the_last_digits(monkeypatch):
+    solve = Piqp._solve_to
+    monkeypatch.setattr(
+        Piqp, "_solve_to", lambda qp, to, *data: solve(qp, to, *data) if to > 1e-9 else Solution(Status.TIMED_OUT)
+    )
+    H, A, *data = soft_qp(0, 25, 10)
+    found = Piqp(H, A, 25).solve(*data)
+    assert found.status is Status.SUBOPTIMAL
+    assert_allclose(found.x, Daqp(H, A, 25).solve(*data).x, atol=1e-5)
 
 
 def test_with_no_limit_it_solves_the_equations():

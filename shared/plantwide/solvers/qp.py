@@ -1,7 +1,7 @@
 """Quadratic programs on DAQP, PIQP or OSQP. Whatever a solver says, its point is checked before it is returned."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -100,6 +100,14 @@ class Piqp(Qp):
     _solver: Any = None
 
     def _solve(self, f: Array, low: Array, high: Array, e: Array, active: Array | None) -> Solution:
+        solution = self._solve_to(1e-10, f, low, high, e)
+        if solution.status is not Status.TIMED_OUT:
+            return solution
+        # Rounding error can throw it off in the last digits, after it has all but arrived.
+        solution, self._solver = self._solve_to(1e-8, f, low, high, e), None
+        return solution if solution.x is None else replace(solution, status=Status.SUBOPTIMAL)
+
+    def _solve_to(self, accuracy: float, f: Array, low: Array, high: Array, e: Array) -> Solution:
         import piqp
 
         n_b, free = self.n_bounds, np.full(self.n - self.n_bounds, HUGE)
@@ -112,12 +120,11 @@ class Piqp(Qp):
             "x_l": np.concatenate([np.where(fixed, -HUGE, low[:n_b]), -free]),
             "x_u": np.concatenate([np.where(fixed, HUGE, high[:n_b]), free]),
         }
-        reused = self._solver is not None and np.array_equal(pattern, self._pattern)
-        if not reused:
+        if self._solver is None or not np.array_equal(pattern, self._pattern):
             self._solver, self._pattern = piqp.SparseSolver(), pattern
             settings = self._solver.settings
-            settings.eps_abs = settings.eps_duality_gap_abs = 1e-10
-            settings.eps_rel = settings.eps_duality_gap_rel = 1e-11
+            settings.eps_abs = settings.eps_duality_gap_abs = accuracy
+            settings.eps_rel = settings.eps_duality_gap_rel = accuracy / 10
             settings.max_iter = 120
             G = sparse.csc_matrix(sparse.csr_array(self.A)[np.flatnonzero(~unlimited)])
             E = sparse.vstack([sparse.csr_array(self.E), sparse.eye_array(self.n, format="csr")[np.flatnonzero(fixed)]])
@@ -135,8 +142,6 @@ class Piqp(Qp):
             multipliers[np.flatnonzero(fixed)] = result.y[len(e) :]
             return Solution(Status.SUBOPTIMAL if nearly else Status.OPTIMAL, np.array(result.x), multipliers)
         self._solver = None
-        if reused:  # a solver that was set up on other data can stall where a new one does not
-            return self._solve(f, low, high, e, None)
         statuses = {piqp.PIQP_PRIMAL_INFEASIBLE: Status.INFEASIBLE, piqp.PIQP_MAX_ITER_REACHED: Status.TIMED_OUT}
         return Solution(statuses.get(code, Status.FAILED), detail=f"piqp ended with {code.name}")
 
