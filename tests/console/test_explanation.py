@@ -132,6 +132,18 @@ def test_step_responses_are_the_transfer_functions():
     assert ramp["responses"]["flow"]["a"] == {"gain": None, "multiplier": 1, "values": approx(ramp["time"])}
 
 
+def test_a_multiplier_is_reported_only_for_a_model_that_takes_it():
+    rich = (
+        "  rich: {type: state_space, inputs: [a, b], outputs: [flow, purity],\n"
+        "    A: [[-1, 0], [0, -1]], B: [[1, 1], [3, -1]], C: [[1, 0], [0, 1]]}\n\ncontrollers:"
+    )
+    schedule = "horizon: 30, schedule: {by: flow, regions: [{above: 12, model: rich}]}"
+    source = changed(("\ncontrollers:", rich), ("horizon: 30", schedule)).encode()
+    for region, expected in enumerate([(3, 1.5), (3, 1)]):
+        curve = step_responses(source, "blend", region, {"purity": {"gains": {"a": 1.5}}})["responses"]["purity"]["a"]
+        assert (curve["gain"], curve["multiplier"]) == approx(expected)
+
+
 def test_only_errors_that_lean_one_way_are_drift():
     alternating = [0.1 * (-1) ** k for k in range(100)]
     assert (of_errors(alternating, 10).rms, of_errors(alternating, 10).drifting) == (approx(0.1), False)

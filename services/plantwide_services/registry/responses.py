@@ -9,6 +9,7 @@ from plantwide.design import Design
 from plantwide.messages import Array, Variant
 from plantwide.models.linear import dense
 from plantwide.spec import parse_application
+from plantwide.spec.references import curves_of
 
 _MOST_CYCLES = 3000
 _MOST_NUMBERS = 400_000
@@ -19,7 +20,7 @@ def step_responses(source: bytes, controller: str, region: int, overrides: dict[
     """Each CV's response to a unit step in each input, from a region's linear model with the multipliers in force."""
     app = parse_application(source)
     unit = Layout(app).units[controller]
-    gains = Settings(app, overrides).gains(unit)
+    gains = Settings(app, overrides).gains(unit) if curves_of(app, [unit.models[region]]) else {}
     design = Design(unit, Variant(region, gains))
     model, timing, n_cv, n_w = design.model, design.timing, design.n_cv, len(unit.w)
     length = 2 * timing.window if timing.unstable else max(timing.settling * 5 // 4, timing.window * timing.ramps)
