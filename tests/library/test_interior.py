@@ -3,33 +3,14 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import sparse
 
 import plantwide
 from benchmarks.plants import generated_plant
 from plantwide.linear import problem
-from plantwide.messages import Status
 from plantwide.solvers import interior
 from plantwide.solvers.interior import Interior
-from plantwide.solvers.qp import Daqp, Piqp, Solution
-
-
-def soft_qp(seed, n, reach):
-    """Rows that each touch `reach` neighbours, in shuffled order. Some limits are open, some pinned, half soft."""
-    rng = np.random.default_rng(seed)
-    m, shuffled = 2 * n, rng.permutation(n)
-    G = np.zeros((m, n))
-    for i in range(m):
-        G[i, shuffled[(i // 2 + np.arange(reach)) % n]] = rng.normal(size=reach)
-    H = sparse.block_diag([G.T @ G * 10 ** rng.uniform(-2, 2) + 0.01 * np.eye(n), np.eye(n)], format="csr")
-    A = np.hstack([G, np.vstack([np.zeros((n, n)), -np.diag(10 ** rng.uniform(-3, 0, n))])])
-    low, high = -rng.uniform(0, 1, n + m), rng.uniform(0, 1, n + m)
-    low[rng.random(n + m) < 0.2], high[rng.random(n + m) < 0.2] = -np.inf, np.inf
-    low[0] = high[0] = 0
-    low[n + 1] = high[n + 1] = 0
-    shift = np.append(np.zeros(m), rng.normal(size=n))
-    f = np.append(rng.normal(size=n) * 10 ** rng.uniform(-1, 3), np.zeros(n))
-    return H, A, f, low + shift, high + shift
+from plantwide.solvers.qp import Daqp
+from tests.library.programs import soft_qp
 
 
 @pytest.mark.parametrize(("n", "reach"), [(60, 3), (25, 10), (40, 40)])
@@ -39,25 +20,6 @@ def test_it_finds_daqps_optimum(seed, n, reach):
     found, expected = Interior(H, A, n, np.arange(2 * n) // 2).solve(*data), Daqp(H, A, n).solve(*data)
     assert_allclose(found.x[:n], expected.x[:n], atol=1e-6)
     assert_allclose(found.multipliers, expected.multipliers, atol=1e-5 * np.abs(expected.multipliers).max())
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_piqp_finds_it_too_with_a_fixed_variable(seed):
-    H, A, *data = soft_qp(seed, 25, 10)
-    found, expected = Piqp(H, A, 25).solve(*data), Daqp(H, A, 25).solve(*data)
-    assert_allclose(found.x, expected.x, atol=1e-6)
-    assert_allclose(found.multipliers, expected.multipliers, atol=1e-5 * np.abs(expected.multipliers).max())
-
-
-def test_piqp_tries_again_if_it_misses_the_last_digits(monkeypatch):
-    solve = Piqp._solve_to
-    monkeypatch.setattr(
-        Piqp, "_solve_to", lambda qp, to, *data: solve(qp, to, *data) if to > 1e-9 else Solution(Status.TIMED_OUT)
-    )
-    H, A, *data = soft_qp(0, 25, 10)
-    found = Piqp(H, A, 25).solve(*data)
-    assert found.status is Status.SUBOPTIMAL
-    assert_allclose(found.x, Daqp(H, A, 25).solve(*data).x, atol=1e-5)
 
 
 def test_with_no_limit_it_solves_the_equations():
@@ -112,15 +74,3 @@ def test_piqp_takes_over_if_it_does_not_settle(moves_by, monkeypatch):
     for mv in data["mvs"].values():
         mv["max_move"] = 1e-4  # so that every cycle meets a limit
     assert_allclose(moves_by("piqp", data), moves_by("daqp", data), atol=1e-6)
-
-
-@pytest.mark.parametrize(("formulation", "seed"), [("condensed", 4), ("condensed", 5), ("sparse", 2)])
-def test_piqp_settles_while_mvs_walk_back(formulation, seed):
-    data = generated_plant(3, 6, curves=2, seed=seed)
-    walk_back = {"at": 2, "tuning": {"u0": {"high": -0.9}, "u2": {"low": 0.9}}}
-    data["scenarios"]["upset"] |= {"duration": 14, "events": [walk_back]}
-    expected = plantwide.simulate(plantwide.loads(data))
-    data["controllers"]["main"] |= {"formulation": formulation, "solver": "piqp"}
-    run = plantwide.simulate(plantwide.loads(data))
-    assert run.failed_cycles == 0
-    assert_allclose([run[mv] for mv in data["mvs"]], [expected[mv] for mv in data["mvs"]], atol=1e-6)

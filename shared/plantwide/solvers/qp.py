@@ -112,7 +112,7 @@ class Piqp(Qp):
 
         n_b, free = self.n_bounds, np.full(self.n - self.n_bounds, HUGE)
         unlimited = (low[n_b:] <= -HUGE) & (high[n_b:] >= HUGE)  # PIQP would erase such a row for good
-        fixed = low[:n_b] == high[:n_b]  # given as equalities: it can take bounds that meet for infeasible
+        fixed = low[:n_b] == high[:n_b]  # become equalities: as equal bounds, PIQP may call them infeasible
         pattern, b = np.concatenate([fixed, unlimited]), np.concatenate([e, low[:n_b][fixed]])
         limits = {
             "h_l": low[n_b:][~unlimited],
