@@ -1,16 +1,18 @@
 """Factorises H + diag(d) + A' diag(w) A again and again, for changing weights."""
 
+from collections import defaultdict
 from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg.blas import dsyrk
-from scipy.linalg.lapack import dpbtrf, dpbtrs, dpotrf, dpotrs
+from scipy.linalg.blas import dtrsv
+from scipy.linalg.lapack import dpbtrf, dpbtrs, dpotrf
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from plantwide.messages import Array
 
 _MOST_SCATTERED = 50_000_000  # entries of the families' products
+_MOST_STACKED = 100_000  # entries multiplied at once, so that they stay in the cache
 
 
 class NormalMatrix:
@@ -38,20 +40,35 @@ class NormalMatrix:
         stride, lower = width if self._banded else n, np.tril(H[self._order][:, self._order].toarray())
         self._H, (i, j) = np.zeros(n * (stride + self._banded)), np.nonzero(lower)
         self._H[i + stride * j] = lower[i, j]
-        self._diagonal, self._parts = place * (stride + 1), []
-        for rows, columns in zip(members, touched, strict=True):
-            if len(at := np.sort(place[columns])):
-                j, i = np.triu_indices(len(at))
-                block = A[rows][:, self._order[at]].toarray(order="C")
-                self._parts.append((rows, block.T, i + len(at) * j, at[i] + stride * at[j]))
+        self._diagonal, self._stacks = place * (stride + 1), []
+        alike = defaultdict(list)  # families of one shape are multiplied as one stack
+        for number, (rows, columns) in enumerate(zip(members, touched, strict=True)):
+            if size := len(columns):
+                alike[size, len(rows), number * size**2 // _MOST_STACKED].append((rows, np.sort(place[columns])))
+        for (size, *_), group in alike.items():
+            rows, at = map(np.array, zip(*group, strict=True))
+            blocks = np.array([A[its_rows][:, self._order[its_at]].toarray() for its_rows, its_at in group])
+            j, i = np.triu_indices(size)
+            self._stacks.append((rows[:, :, None], blocks, i + size * j, (at[:, i] + stride * at[:, j]).ravel()))
 
     def factorised(self, d: Array, w: Array) -> Callable[[Array], Array] | None:
         """What solves with the matrix, or None if it is not positive definite."""
         K, roots = self._H.copy(), np.sqrt(w)
         K[self._diagonal] += d
-        for rows, block, source, at in self._parts:
-            K[at] += dsyrk(1.0, block * roots[rows], lower=1).ravel(order="F")[source]
+        for rows, blocks, source, at in self._stacks:
+            weighted = blocks * roots[rows]
+            products = (weighted.transpose(0, 2, 1) @ weighted).reshape(len(rows), -1)
+            np.add.at(K, at, products.take(source, axis=1).ravel())
         K = K.reshape(len(d), -1).T
-        root, failed = dpbtrf(K, lower=1, overwrite_ab=1) if self._banded else dpotrf(K, lower=1, overwrite_a=1)
-        solve = dpbtrs if self._banded else dpotrs
-        return None if failed else lambda b: solve(root, b[self._order], lower=1)[0][self._place]
+        if self._banded:
+            root, failed = dpbtrf(K, lower=1, overwrite_ab=1)
+        else:
+            root, failed = dpotrf(K, lower=1, clean=0, overwrite_a=1)
+
+        def solve(b: Array) -> Array:
+            b = b[self._order]
+            if self._banded:
+                return dpbtrs(root, b, lower=1)[0][self._place]
+            return dtrsv(root, dtrsv(root, b, lower=1), lower=1, trans=1)[self._place]  # dpotrs is slow on one vector
+
+        return None if failed else solve
