@@ -9,6 +9,7 @@ from plantwide.models.linear import Matrix
 from plantwide.solvers.qp import Solution
 
 UNBOUNDED = "unbounded"
+_PRIMAL = 4
 _OPTIONS = {
     "output_flag": False,
     "presolve": "off",
@@ -32,6 +33,8 @@ def solve_lp(c: Array, A: Matrix, low: Array, high: Array, least: Array | None =
     lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = rows.indptr, rows.indices, rows.data
     for option, value in _OPTIONS.items():
         highs.setOptionValue(option, value)
+    if least is None and (low <= 0).all() and (high >= 0).all():  # it starts feasible, which the dual method wastes
+        highs.setOptionValue("simplex_strategy", _PRIMAL)
     highs.passModel(lp)
     highs.run()
     status, codes = highs.getModelStatus(), highspy.HighsModelStatus
