@@ -28,3 +28,14 @@ def test_families_of_any_shape_add_up(seed, reach, stacked, monkeypatch):
         d, w, b = rng.uniform(size=N), rng.uniform(size=len(A)), rng.normal(size=N)
         assert_allclose((H + np.diag(d) + A.T * w @ A) @ normal.factorised(d, w)(b), b, atol=1e-11)
     assert normal.factorised(np.full(N, -1e3), w) is None
+
+
+@pytest.mark.parametrize("weight", [1, 100, 1e6, 1e12, 1e40])
+def test_single_precision_is_refused_before_it_loses_its_digits(weight):
+    """By Sherman and Morrison, (I + w 11') x = b has x = b - sum(b) / (n + 1 / w)."""
+    normal = NormalMatrix(sparse.eye_array(N, format="csr"), sparse.csr_array(np.ones((1, N))), np.zeros(1))
+    solve, b = normal.roughly(np.zeros(N), np.array([weight])), np.linspace(0, 1, N)
+    if weight > 100:
+        assert solve is None
+    else:
+        assert_allclose(solve(b), b - b.sum() / (N + 1 / weight), atol=1e-3)

@@ -14,6 +14,7 @@ from plantwide.solvers.qp import HUGE, Qp, Solution
 
 _ITERATIONS = 60
 _CLOSE, _STILL, _ROUNDING = 1e-10, 1e-7, 1e-15
+_ROUGH = 1e-6  # the gap down to which single precision is tried
 _PROXIMAL = 1e-13  # on the multipliers' steps: it bounds the weights, and does not move the answer
 
 
@@ -56,6 +57,7 @@ class Interior(Qp):
             return np.bincount(row, values, len(low)).astype(float)
 
         found, moved = Solution(Status.FAILED, detail="the interior-point method did not settle"), 0.0
+        rough = True
         for _ in range(_ITERATIONS):
             y = by_row(side * z)
             bend, push = H @ x, GT @ y
@@ -70,7 +72,11 @@ class Interior(Qp):
             stiffness = 1 / (t / z + _PROXIMAL)
             weight = by_row(stiffness)
             share = 1 / (1 + weight * give)
-            solve = self._normal.factorised(*np.split(weight * share, [len(x)]))
+            d, w = np.split(weight * share, [len(x)])
+            # The next step corrects a rough one's error, since what is missed is always worked out in full precision.
+            solve = self._normal.roughly(d, w) if rough and gap > _ROUGH * (1 + 0.1 * abs(f @ x)) else None
+            rough = solve is not None
+            solve = solve or self._normal.factorised(d, w)
             if solve is None or not np.isfinite(gap):
                 break
             aim = np.zeros(len(t))  # for each t * z: first 0, and then what that step shows to be within reach

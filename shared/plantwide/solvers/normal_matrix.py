@@ -2,17 +2,19 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg.blas import dtrsv
-from scipy.linalg.lapack import dpbtrf, dpbtrs, dpotrf
+from scipy.linalg.blas import dtrsv, strsv
+from scipy.linalg.lapack import dpbtrf, dpbtrs, dpotrf, spotrf
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from plantwide.messages import Array
 
 _MOST_SCATTERED = 50_000_000  # entries of the families' products
 _MOST_STACKED = 100_000  # entries multiplied at once, so that they stay in the cache
+_LEAST_PIVOT = 1e-4  # of its diagonal entry, in single precision: three digits are then left
 
 
 class NormalMatrix:
@@ -50,25 +52,36 @@ class NormalMatrix:
             blocks = np.array([A[its_rows][:, self._order[its_at]].toarray() for its_rows, its_at in group])
             j, i = np.triu_indices(size)
             self._stacks.append((rows[:, :, None], blocks, i + size * j, (at[:, i] + stride * at[:, j]).ravel()))
+        # The floor keeps the factor's products clear of subnormal numbers, on which some processors are very slow.
+        self._single = None if self._banded else (self._H + 1e-10 * H.diagonal().min()).astype(np.float32)
 
     def factorised(self, d: Array, w: Array) -> Callable[[Array], Array] | None:
         """What solves with the matrix, or None if it is not positive definite."""
-        K, roots = self._H.copy(), np.sqrt(w)
+        K = self._summed(self._H, d, w)
+        if self._banded:
+            root, failed = dpbtrf(K, lower=1, overwrite_ab=1)
+            return None if failed else lambda b: dpbtrs(root, b[self._order], lower=1)[0][self._place]
+        root, failed = dpotrf(K, lower=1, clean=0, overwrite_a=1)
+        return None if failed else partial(self._substituted, dtrsv, root)
+
+    def roughly(self, d: Array, w: Array) -> Callable[[Array], Array] | None:
+        """The same in single precision and half the time. None if too few digits are left, or for a band."""
+        if self._single is None or not max(d.max(), w.max(initial=0.0)) < 1e20:
+            return None
+        K = self._summed(self._single, d, w)
+        least = _LEAST_PIVOT * K.diagonal()
+        root, failed = spotrf(K, lower=1, clean=0, overwrite_a=1)
+        return None if failed or not (root.diagonal() ** 2 > least).all() else partial(self._substituted, strsv, root)
+
+    def _summed(self, H: Array, d: Array, w: Array) -> Array:
+        K, roots = H.copy(), np.sqrt(w)
         K[self._diagonal] += d
         for rows, blocks, source, at in self._stacks:
             weighted = blocks * roots[rows]
             products = (weighted.transpose(0, 2, 1) @ weighted).reshape(len(rows), -1)
-            np.add.at(K, at, products.take(source, axis=1).ravel())
-        K = K.reshape(len(d), -1).T
-        if self._banded:
-            root, failed = dpbtrf(K, lower=1, overwrite_ab=1)
-        else:
-            root, failed = dpotrf(K, lower=1, clean=0, overwrite_a=1)
+            np.add.at(K, at, products.take(source, axis=1).ravel().astype(K.dtype, copy=False))
+        return K.reshape(len(d), -1).T
 
-        def solve(b: Array) -> Array:
-            b = b[self._order]
-            if self._banded:
-                return dpbtrs(root, b, lower=1)[0][self._place]
-            return dtrsv(root, dtrsv(root, b, lower=1), lower=1, trans=1)[self._place]  # dpotrs is slow on one vector
-
-        return None if failed else solve
+    def _substituted(self, trsv: Callable[..., Array], root: Array, b: Array) -> Array:
+        """Quicker on one vector than LAPACK's potrs."""
+        return trsv(root, trsv(root, b[self._order], lower=1), lower=1, trans=1)[self._place].astype(float)
