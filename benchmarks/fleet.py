@@ -10,11 +10,13 @@ import math
 import sys
 import time
 
+import numpy as np
 import psycopg
 
 from benchmarks.measuring import publish
 from benchmarks.sites import SMALL, empty_site, parts
 from plantwide.spec import read_source
+from plantwide_services.runtime.store.history import unpack_record
 from tests.services.plants import variant
 from tests.support.servers import wait_until
 from tests.support.site import Site
@@ -25,6 +27,8 @@ _WINDOW = """
 SELECT count(*), max(cycle) - min(cycle) + 1 - count(*), count(*) FILTER (WHERE failed OR mode <> 'control')
 FROM cycles WHERE recorded_at BETWEEN to_timestamp(%s) AND to_timestamp(%s) GROUP BY application_id
 """
+_DURING = "SELECT record FROM cycles WHERE recorded_at BETWEEN to_timestamp(%s) AND to_timestamp(%s)"
+_FIRST = "SELECT DISTINCT ON (application_id) record FROM cycles ORDER BY application_id, cycle"
 
 
 def cpu_s(site: Site) -> dict[str, float]:
@@ -42,12 +46,19 @@ def fleet(site: Site, count: int, seconds: float) -> bool:
     wait_until(lambda: apps[0].get("/history", limit=1)["complete"], "the historian")
     with psycopg.connect(site.settings["database_url"]) as database:
         windows = database.execute(_WINDOW, [began, ended]).fetchall()
+        during, first = (
+            [unpack_record(packed)["duration_ms"] for (packed,) in database.execute(*query)]
+            for query in ((_DURING, [began, ended]), (_FIRST,))
+        )
         (row_bytes,) = database.execute("SELECT pg_total_relation_size('cycles') / count(*) FROM cycles").fetchone()
     ran, skipped, failed = map(sum, zip(*windows, strict=True))
     costs = {name: 1000 * (after[name] - before[name]) / ran for name in before}
     commands = (info["total_commands_processed"] - commands) / ran
     header = ["Applications", "Seconds", "Cycles run", "Skipped", "Failed", "Busy cores"]
     publish("fleet", header, [[len(windows), seconds, ran, skipped, failed, sum(costs.values()) * count / 1000]])
+    times = {"Every cycle": during, "The first after each deployment": first}
+    rows = [[name, *np.percentile(each, [50, 99, 100])] for name, each in times.items()]
+    publish("fleet-times", ["From readings to moves", "Median, ms", "p99, ms", "Worst, ms"], rows)
     header = ["Part", "CPU for a cycle, ms", "Cores for 10,000 applications at 1 s", "Replicas, each 60 % busy"]
     publish(
         "costs",
