@@ -1,7 +1,8 @@
 """One control cycle over several controllers. Needs NumPy alone, so the coordinator loads no solver."""
 
 from plantwide.codec import decode, encode
-from plantwide.coordination.changes import CONTROLLER, Overrides, SettingsError, TagChange, carry_over, change_tag
+from plantwide.coordination.carried_changes import carry_over
+from plantwide.coordination.changes import CONTROLLER, Overrides, SettingsError, TagChange, change_tag
 from plantwide.coordination.cycle import CycleInputs, CycleState, run_cycle, run_directly
 from plantwide.coordination.layout import Layout
 from plantwide.coordination.record import CycleRecord, Mode

@@ -18,10 +18,11 @@ from plantwide.spec.tags import Cv, CvTuning, Dv, Mv, MvTuning, Rank
 Overrides = dict[str, dict[str, Any]]
 MAX_PREVIEW_POINTS = 2000
 CONTROLLER = "/"  # before a controller's name, where a tag's would stand. No tag's name can start so
+RETURNED_AT = "returned_at"  # the plant time at which an operator last switched an MV on, which returns it to service
 
 _KEPT_RESULTS = 20
 _EXTERNAL = {"external_target", "expires_in"}
-_KEYS: dict[type, set[str]] = {
+CHANGEABLE_KEYS: dict[type, set[str]] = {
     Mv: {*MvTuning.model_fields, *_EXTERNAL},
     Cv: {*CvTuning.model_fields, *_EXTERNAL, "preview", "gains", "result"},
     Dv: {"preview"},
@@ -95,7 +96,7 @@ def change_tag(app: Application, overrides: Overrides, tag: str, change: TagChan
     if tag.startswith(CONTROLLER):
         return _switched(app, overrides, tag, given)
     spec = app.tags[tag]
-    if wrong := sorted(given.keys() - _KEYS[type(spec)]):
+    if wrong := sorted(given.keys() - CHANGEABLE_KEYS[type(spec)]):
         raise SettingsError(f"{tag}: {type(spec).__name__.upper()}s have no {', '.join(wrong)}")
     if (given.get("external_target") is None) != (given.get("expires_in") is None):
         raise SettingsError(f"{tag}: give external_target and expires_in together")
@@ -117,11 +118,13 @@ def change_tag(app: Application, overrides: Overrides, tag: str, change: TagChan
         given["gains"] = entry.get("gains", {}) | given["gains"]
     if result := given.pop("result", None):
         given["results"] = _with_result(app, tag, entry.get("results", []), result["value"], result["age"], now)
+    if isinstance(spec, Mv) and given.get("enabled", False) is not False:
+        given[RETURNED_AT] = now
     if lasts := given.pop("expires_in", None):
         given["expires_at"] = now + lasts
     entry = {key: value for key, value in (entry | given).items() if value not in (None, [], {})}
 
-    if fault := _entry_fault(app, tag, entry):
+    if fault := entry_fault(app, tag, entry):
         raise SettingsError(f"{tag}: {fault}")
     return {name: kept for name, kept in (overrides | {tag: entry}).items() if kept}
 
@@ -151,21 +154,6 @@ def _with_result(
     return [*results, [results[-1][0] + 1 if results else 1, now - age, value]][-_KEPT_RESULTS:]
 
 
-def carry_over(app: Application, overrides: Overrides) -> tuple[Overrides, list[str]]:
-    """The overrides that still fit another version of the application, and a sentence for each tag's that do not."""
-    kept, dropped = {}, []
-    for tag, entry in overrides.items():
-        if tag.startswith(CONTROLLER) and tag.removeprefix(CONTROLLER) in app.switches:
-            kept[tag] = entry
-        elif tag not in app.tags or entry.keys() - _KEYS[type(app.tags[tag])] - {"expires_at", "results"}:
-            dropped.append(f"{tag}: it is no longer there, or is of another kind")
-        elif fault := _entry_fault(app, tag, entry):
-            dropped.append(f"{tag}: {fault}")
-        else:
-            kept[tag] = entry
-    return kept, dropped
-
-
 SHORTHANDS = {"max_move": ("max_move_up", "max_move_down"), "rank": ("low_rank", "high_rank", "setpoint_rank")}
 
 
@@ -185,7 +173,7 @@ def _first(pair: list[float]) -> float:
     return pair[0]
 
 
-def _entry_fault(app: Application, tag: str, entry: dict[str, Any]) -> str | None:
+def entry_fault(app: Application, tag: str, entry: dict[str, Any]) -> str | None:
     spec = app.tags[tag]
     if isinstance(spec, Dv) and not spec.measured and entry:
         return "an unmeasured DV takes no forecast"

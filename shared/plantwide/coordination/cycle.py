@@ -76,7 +76,7 @@ def run_cycle(layout: Layout, state: CycleState, inputs: CycleInputs) -> Cycle:
     aims = {tag: doing[unit.name].memory.aim.get(tag) for tag, unit in layout.owners.items()}
     record = CycleRecord(
         cycle=cycle,
-        time=float(f"{cycle * app.cycle_time:.13g}"),
+        time=settings.time_of(cycle),
         mode=mode,
         reason="; ".join([f"shed to standby: {shed}"] * bool(shed) + notes + recording.of_signals(signals)),
         shed=bool(shed),

@@ -24,7 +24,7 @@ def new_results(
     entered = settings.overrides.get(tag, {}).get("results", [])
     for result in (result for result in entered if result not in (state.entered or [])):
         _, time, value = result
-        if (age := max(cycle - round(time / app.cycle_time), 0)) <= app.lab_memory(tag) + 1:
+        if (age := max(cycle - round((time - settings.time_offset) / app.cycle_time), 0)) <= app.lab_memory(tag) + 1:
             results.append((age, value))
     newest, sampled = state.value, state.sampled
     for age, value in results:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import field
 from enum import StrEnum
-from typing import Any
+from typing import Any, Literal, TypedDict
 
 from plantwide.codec import choice, message
 from plantwide.messages import Array
@@ -14,6 +14,16 @@ class Mode(StrEnum):
     STANDBY = "standby"  # estimates only
     ADVISORY = "advisory"  # plans, writes nothing
     CONTROL = "control"
+
+
+class Alarm(TypedDict):
+    """Something abnormal. Its kind and its subject tell it from every other alarm in force."""
+
+    kind: str
+    subject: str | None  # a tag or a controller; None for the application
+    severity: Literal["alarm", "warning"]
+    message: str
+    since: int  # the cycle that raised it
 
 
 @message
@@ -44,6 +54,8 @@ class CycleRecord:
     exchanges: list[dict[str, Any]] = field(default_factory=list)  # {from, to, kind, plan_of_cycle, disagreement}
     rounds: int = 0
     ages: dict[str, float] = field(default_factory=dict)  # of the readings, where the link gave them
+    alarms: list[Alarm] | None = None  # in force after this cycle; None in a record of release 0.1.0
+    cleared: list[Alarm] = field(default_factory=list)  # by this cycle
 
     def variables(self) -> dict[str, dict[str, Any]]:
         return {
@@ -67,6 +79,8 @@ class CycleRecord:
                 "exchanges": self.exchanges,
                 "rounds": self.rounds,
                 "ages": self.ages,
+                "alarms": self.alarms,
+                "cleared": self.cleared,
                 "variables": self.variables(),
                 "controllers": {name: vars(part) for name, part in self.controllers.items()},
             }

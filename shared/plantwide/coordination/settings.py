@@ -6,30 +6,44 @@ from typing import Any
 
 import numpy as np
 
-from plantwide.coordination.changes import CONTROLLER, Overrides, merged
+from plantwide.coordination.changes import CONTROLLER, RETURNED_AT, Overrides, merged
 from plantwide.coordination.layout import Unit
 from plantwide.messages import CV_KEYS, MV_KEYS, Goals
 from plantwide.spec.application import Application
 from plantwide.spec.controllers import MAX_HORIZON
 from plantwide.spec.tags import Tag
 
-_NOT_SETTINGS = {*Tag.model_fields, "measured", "lab"}
+_NOT_SETTINGS = {*Tag.model_fields, "measured", "lab", "read_back", RETURNED_AT}
 
 
 class Settings:
-    def __init__(self, app: Application, overrides: Overrides | None = None) -> None:
-        self.app = app
+    def __init__(self, app: Application, overrides: Overrides | None = None, time_offset: float = 0.0) -> None:
+        """Plant time is `time_offset` + cycle * `sample_time`. The offset keeps it continuous when that changes."""
+        self.app, self.time_offset = app, time_offset
         self.overrides = overrides or {}
         self._previews = {
-            tag: [(app.cycle_at(time), value) for time, value in entry["preview"]]
+            tag: [(self.cycle_at(time), value) for time, value in entry["preview"]]
             for tag, entry in self.overrides.items()
             if "preview" in entry
         }
-        expiries = [app.cycle_at(entry["expires_at"]) for entry in self.overrides.values() if "expires_at" in entry]
+        expiries = [self.cycle_at(entry["expires_at"]) for entry in self.overrides.values() if "expires_at" in entry]
         # The cycles at which something changes by itself. Between two of them the cache holds.
         self._turns = sorted({*expiries, *(cycle for points in self._previews.values() for cycle, _ in points)})
         self._period = 0
         self._cache: dict[tuple[str, ...], Any] = {}
+
+    def time_of(self, cycle: int) -> float:
+        """A cycle's plant time, without the rounding error of the product."""
+        return float(f"{self.time_offset + cycle * self.app.cycle_time:.13g}")
+
+    def cycle_at(self, time: float) -> int:
+        """The first cycle at or after a plant time."""
+        return self.app.cycle_at(time - self.time_offset)
+
+    def returned_in(self, mv: str) -> int | None:
+        """The cycle from which an operator last switched an MV on."""
+        time = self.overrides.get(mv, {}).get(RETURNED_AT)
+        return None if time is None else self.cycle_at(time)
 
     def describe(self, tag: str, cycle: int | None = None) -> dict[str, Any]:
         """A tag's settings as plain JSON; with a cycle, after the previews and expiries up to it."""
@@ -78,7 +92,7 @@ class Settings:
         reached = [value for at, value in self._previews.get(tag, ()) if at <= cycle]
         if reached and tag in self.app.cvs:
             values["setpoint"] = reached[-1]
-        if "expires_at" in values and cycle >= self.app.cycle_at(values["expires_at"]):
+        if "expires_at" in values and cycle >= self.cycle_at(values["expires_at"]):
             del values["external_target"], values["expires_at"]
         if "external_target" in values and "setpoint" in values:
             values["setpoint"] = values["external_target"]
