@@ -1,0 +1,43 @@
+"""What the alarms carry from one cycle to the next, and the step that reviews a cycle."""
+
+from collections.abc import Collection
+from dataclasses import field
+
+from plantwide.codec import message
+from plantwide.coordination.alarms import conditions, latches
+from plantwide.coordination.alarms.latches import Latch
+from plantwide.coordination.alarms.scales import scales_of
+from plantwide.coordination.layout import Layout
+from plantwide.coordination.record import Alarm, CycleRecord
+
+
+@message
+class Watch:
+    latches: list[Latch] = field(default_factory=list)  # of the alarms in force, and of those just cleared
+    withdrawn: list[Alarm] = field(default_factory=list)  # by a deployment; the next record lists them as cleared
+
+
+def keep_subjects(watch: Watch, subjects: Collection[str]) -> Watch:
+    """What is known of these tags and controllers, and of the application as a whole."""
+    kept, withdrawn = [], list(watch.withdrawn)
+    for latch in watch.latches:
+        if latch.alarm["subject"] is None or latch.alarm["subject"] in subjects:
+            kept.append(latch)
+        elif latch.in_force:
+            withdrawn.append(latch.alarm)
+    return Watch(kept, withdrawn)
+
+
+def review(layout: Layout, before: Watch, record: CycleRecord) -> Watch:
+    """Fills in the record's `alarms` and `cleared`, and gives the next watch. `before` is not changed."""
+    scales = scales_of(layout)
+    findings = conditions.of_tags(scales, record) + conditions.of_controllers(record)
+    findings += conditions.of_control(scales, record)
+    latched: list[Latch] = []
+    alarms: list[Alarm] = []
+    cleared: list[Alarm] = []
+    if findings or before.latches:
+        latched, cleared = latches.advance(scales, before.latches, findings, record)
+        alarms = sorted((latch.alarm for latch in latched if latch.in_force), key=lambda alarm: alarm["severity"])
+    vars(record).update(alarms=alarms, cleared=before.withdrawn + cleared)  # the record is frozen, but not yet sent
+    return Watch(latched)
