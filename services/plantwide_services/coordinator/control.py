@@ -13,6 +13,7 @@ from plantwide.coordination import (
     Layout,
     Mode,
     Settings,
+    carry_state,
     decode,
     encode,
     run_cycle,
@@ -25,6 +26,8 @@ from plantwide_services.coordinator.step_test import StepTester
 from plantwide_services.runtime.bus import Bus, Request
 from plantwide_services.runtime.deployment import Deployment, Progress, cycle_answer, request_in_force
 from plantwide_services.runtime.live import Checkpoint
+from plantwide_services.runtime.plant_time import clock_of, settings_in_force
+from plantwide_services.runtime.rest_caller import RestCaller
 
 log = logging.getLogger(__name__)
 
@@ -56,6 +59,12 @@ class Control:
         except Exception as error:
             log.warning("the saved state is unreadable; starting from the plant as it stands", extra={"cause": error})
 
+    def succeed(self, old: Application | None, new: Application) -> None:
+        """Go on from the version that ran the last cycle. None is one that the database no longer has."""
+        self._state = carry_state(old, new, self._state, self.progress.next_cycle) if old else CycleState()
+        if old and self.progress.clock is None:  # release 0.1.0 saved none
+            self.progress = self.progress.model_copy(update={"clock": clock_of(old)})
+
     def forget(self) -> None:
         """The next cycle starts from its readings alone."""
         self._state = CycleState()
@@ -74,12 +83,15 @@ class Control:
         ages: Mapping[str, float] | None = None,
         windup: Mapping[str, str] | None = None,
         veto: str = "",
+        caller: RestCaller | None = None,
+        note: str = "",
     ) -> CycleRecord:
         """Run a cycle and save it. Its moves may be used only if this returns.
 
         A caller's `request` is answered in the same step as the save.
         `ages` are those of the readings, in the time unit. `windup` has, by MV, the way that it cannot move.
         `veto` is why the link can take no moves: it keeps the application out of control, or sheds it if it was in.
+        `caller` is saved with the cycle, and `note` goes in front of its reason.
         """
         started, recorded_at = time.monotonic(), self._bus.now()
         mode, _ = request_in_force(deployment, self.progress)
@@ -89,8 +101,8 @@ class Control:
             mode = Mode.STANDBY if was_in_control else Mode.ADVISORY
         test = await self._tester.due(deployment, self.progress.step_test)
         if self._settings is None or self._settings.overrides != deployment.overrides:
-            self._settings = Settings(model.app, deployment.overrides)
-        state = self._state if deployment.version == self.progress.version else CycleState()
+            self._settings = settings_in_force(model.app, deployment, self.progress)
+        state = self._state
         dispatch = Dispatch(self._bus, deployment, model.layout, self._quarantine, started + timeout_s)
         origin = self._origin(number, state, deployment)
         inputs = CycleInputs(number, readings, mode, self._settings, ages or {}, windup or {}, dispatch.has_time)
@@ -109,9 +121,14 @@ class Control:
             test, record = self._tester.overrule(test, record, model.layout, self._settings, veto)
             state.signals.last_known.update(record.moves)
 
+        if note:
+            record = replace(record, reason="; ".join(filter(None, [note, record.reason])))
+
         progress = Progress(
+            caller=caller,
             next_cycle=number + 1,
             version=deployment.version,
+            clock=clock_of(model.app, self._settings.time_offset),
             epoch=self._lease.epoch or 0,
             recorded_at=recorded_at,
             duration_s=time.monotonic() - started,
