@@ -13,7 +13,7 @@ from plantwide.spec.controllers import Controller
 from plantwide.spec.faults import quote, suggestion
 from plantwide.spec.fields import NotNegative, Number, Positive
 from plantwide.spec.references import curves_of, engineering_fault, limit_fault
-from plantwide.spec.tags import Cv, CvTuning, Dv, Mv, MvTuning, Rank
+from plantwide.spec.tags import Cv, CvTuning, Dv, Mv, MvTuning, Rank, Tag
 
 Overrides = dict[str, dict[str, Any]]
 MAX_PREVIEW_POINTS = 2000
@@ -79,7 +79,7 @@ class TagChange(BaseModel):
     cost: Number | None = None
     rest: Number | None = None
     external_target: Number | None = None
-    """An optimiser's wish for this tag. It comes after limits and before costs, and stands in for a setpoint."""
+    """An optimiser's wish. It replaces a CV's setpoint while it lasts; otherwise it comes after ranks, before costs."""
     expires_in: Positive | None = None
     """How long `external_target` lasts, in the application's time unit."""
     preview: list[PreviewPoint] | None = Field(default=None, max_length=MAX_PREVIEW_POINTS)
@@ -124,7 +124,8 @@ def change_tag(app: Application, overrides: Overrides, tag: str, change: TagChan
         given["expires_at"] = now + lasts
     entry = {key: value for key, value in (entry | given).items() if value not in (None, [], {})}
 
-    if fault := entry_fault(app, tag, entry):
+    # Only new values are held to `valid`, so that one which is already stored cannot block another change.
+    if fault := _tuning_fault(app, tag, entry) or _range_fault(app, tag, given):
         raise SettingsError(f"{tag}: {fault}")
     return {name: kept for name, kept in (overrides | {tag: entry}).items() if kept}
 
@@ -174,6 +175,25 @@ def _first(pair: list[float]) -> float:
 
 
 def entry_fault(app: Application, tag: str, entry: dict[str, Any]) -> str | None:
+    """Why a tag's overrides do not fit the application, if they do not."""
+    return _tuning_fault(app, tag, entry) or _range_fault(app, tag, entry)
+
+
+def _range_fault(app: Application, tag: str, entry: dict[str, Any]) -> str | None:
+    """A value that would be a bad reading is no good as a forecast or as a target."""
+    spec = app.tags[tag]
+    if isinstance(spec, Dv):
+        name, values, valid = "a forecast", [value for _, value in entry.get("preview") or []], valid_range(spec)
+    elif spec.valid and entry.get("external_target") is not None:
+        name, values, valid = "external_target", [entry["external_target"]], (spec.valid[0], spec.valid[1])
+    else:
+        return None
+    for value in (value for value in values if not valid[0] <= value <= valid[1]):
+        return f"{name} ({value:g}) is outside the valid range, {valid[0]:g} to {valid[1]:g}"
+    return None
+
+
+def _tuning_fault(app: Application, tag: str, entry: dict[str, Any]) -> str | None:
     spec = app.tags[tag]
     if isinstance(spec, Dv) and not spec.measured and entry:
         return "an unmeasured DV takes no forecast"
@@ -182,15 +202,26 @@ def entry_fault(app: Application, tag: str, entry: dict[str, Any]) -> str | None
             return fault
     if fault := engineering_fault(spec, entry):
         return fault
-    for value in [entry.get("external_target"), *(value for _, value in entry.get("preview", []))]:
-        if isinstance(spec, Cv) and (fault := engineering_fault(spec, {"setpoint": value})):
-            return fault
-        if fault := limit_fault(spec, {"setpoint": value}):
-            return fault
-    if "gains" in entry:
-        inputs = curves_of(app, [c.model for c in app.controllers.values() if tag in c.cvs]).get(tag)
-        if inputs is None:
-            return "only the curves of transfer_function, step_response and arx models take gain multipliers"
-        for source in (source for source in entry["gains"] if source not in inputs):
-            return f"{quote(source)} has no curve to it{suggestion(source, inputs)}"
+    return _aim_fault(spec, entry) or _gains_fault(app, tag, entry.get("gains"))
+
+
+def _aim_fault(spec: Tag, entry: dict[str, Any]) -> str | None:
+    """External targets and previews keep to the rules for a setpoint."""
+    aims = [("a value of preview", value) for _, value in entry.get("preview", [])]
+    for name, value in [("external_target", entry.get("external_target")), *aims]:
+        as_setpoint = {"setpoint": value}
+        fault = engineering_fault(spec, as_setpoint) if isinstance(spec, Cv) else None
+        if fault := fault or limit_fault(spec, as_setpoint):
+            return fault.replace("setpoint", name, 1)
+    return None
+
+
+def _gains_fault(app: Application, tag: str, gains: dict[str, float] | None) -> str | None:
+    if gains is None:
+        return None
+    inputs = curves_of(app, [c.model for c in app.controllers.values() if tag in c.cvs]).get(tag)
+    if inputs is None:
+        return "only the curves of transfer_function, step_response and arx models take gain multipliers"
+    for source in (source for source in gains if source not in inputs):
+        return f"{quote(source)} has no curve to it{suggestion(source, inputs)}"
     return None

@@ -13,15 +13,26 @@ from plantwide.coordination.changes import (
     TagChange,
     change_tag,
 )
+from plantwide.coordination.layout import valid_range
 from plantwide.spec.application import Application
 from plantwide.spec.controllers import Event
 from plantwide.spec.faults import Problem
+from plantwide.spec.signal_faults import SignalFault
+
+
+def _can_be_forecast(app: Application, tag: str, value: float) -> bool:
+    """A scenario may drive a DV outside its valid range, but the controllers are not told of that beforehand."""
+    if tag not in app.dvs or not app.dvs[tag].measured:
+        return False
+    low, high = valid_range(app.dvs[tag])
+    return low <= value <= high
 
 
 class Script:
     def __init__(self, app: Application, events: list[Event]) -> None:
         self._app = app
         self.sets: dict[int, dict[str, float]] = defaultdict(dict)
+        self.faults: dict[int, dict[str, SignalFault | None]] = defaultdict(dict)
         self.first_event: dict[int, int] = {}  # the position in the file of an event at that cycle
         self._direct: dict[int, dict[str, dict[str, Any]]] = defaultdict(lambda: defaultdict(dict))
         self._announced: dict[str, list[tuple[int, int, float]]] = defaultdict(list)  # known from, due at, value
@@ -29,6 +40,7 @@ class Script:
         for i, event in sorted(enumerate(events), key=lambda pair: pair[1].at):
             due, known = app.cycle_at(event.at), max(app.cycle_at(event.at - event.announce), 0)
             self.sets[due] |= event.set
+            self.faults[due] |= event.faults
             self.first_event.setdefault(due, i)
             for tag, tuning in event.tuning.items():
                 self._direct[due][tag] |= tuning.model_dump(exclude_unset=True)
@@ -38,8 +50,8 @@ class Script:
                 self._direct[due][tag]["setpoint"] = value
             for tag, gains in event.gains.items():
                 self._direct[due][tag]["gains"] = self._direct[due][tag].get("gains", {}) | gains
-            measured = {tag: value for tag, value in event.set.items() if tag in app.dvs and app.dvs[tag].measured}
-            for tag, value in (event.setpoints | measured).items() if known < due else ():
+            forecasts = {tag: value for tag, value in event.set.items() if _can_be_forecast(app, tag, value)}
+            for tag, value in (event.setpoints | forecasts).items() if known < due else ():
                 self._announced[tag].append((known, due, value))
                 self._news[known].add(tag)
                 self.first_event.setdefault(known, i)

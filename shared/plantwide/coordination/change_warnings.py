@@ -1,0 +1,56 @@
+"""What is doubtful about a change that the rules allow: an aim that lies outside the tag's own limits."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from plantwide.coordination.changes import Overrides, TagChange, merged
+from plantwide.spec.application import Application
+from plantwide.spec.tags import Cv, Mv
+
+_AIMS = {"setpoint": "the setpoint", "external_target": "the external target", "preview": "the previewed setpoint"}
+
+
+def change_warnings(app: Application, overrides: Overrides, tag: str, change: TagChange, now: float) -> list[str]:
+    """A sentence for each aim that the change leaves outside a limit. `overrides` have the change in them.
+
+    Only what the change touches is judged, so a new weight does not bring up an old setpoint.
+    """
+    spec, given = app.tags.get(tag), change.model_fields_set
+    if not isinstance(spec, Mv | Cv):
+        return []
+    judged = _AIMS.keys() if given & {"low", "high"} else given
+    warnings: dict[str, None] = {}  # in order, and once each where several controllers agree
+    users = [each for each in app.controllers.values() if tag in each.mvs or tag in each.cvs]
+    for controller in users or [None]:
+        values = merged(app, tag, overrides.get(tag, {}), controller)
+        for key, aim in _aims(values, now):
+            if key in judged and (limit := _limit_passed(aim, values, spec.unit)):
+                warnings[f"{tag}: {_AIMS[key]}, {_quantity(aim, spec.unit)}, is {limit}"] = None
+    return list(warnings)
+
+
+def _aims(values: dict[str, Any], now: float) -> Iterator[tuple[str, float]]:
+    """Those in force or still to come. Of a preview, the lowest and the highest speak for the rest."""
+    preview = values.get("preview", [])
+    reached = [value for time, value in preview if time <= now]
+    coming = [value for time, value in preview if time > now]
+    if reached:
+        yield "preview", reached[-1]
+    elif "setpoint" in values:
+        yield "setpoint", values["setpoint"]
+    if "external_target" in values and values["expires_at"] > now:
+        yield "external_target", values["external_target"]
+    if coming:
+        yield from (("preview", min(coming)), ("preview", max(coming)))
+
+
+def _limit_passed(aim: float, values: dict[str, Any], unit: str) -> str | None:
+    if "low" in values and aim < values["low"]:
+        return f"below its low limit, {_quantity(values['low'], unit)}"
+    if "high" in values and aim > values["high"]:
+        return f"above its high limit, {_quantity(values['high'], unit)}"
+    return None
+
+
+def _quantity(value: float, unit: str) -> str:
+    return f"{value:.10g} {unit}".rstrip()
