@@ -111,7 +111,7 @@ class Blocks:
         results = []
         for region in range(len(self.layout.units[controller].models)):
             estimator = self.kit(controller, Variant(region, inputs.variant.gains)).estimator
-            state = states[region] if states else None
+            state = estimator.rescaled(states[region]) if states else None
             if state is not None and state.gains != inputs.variant.gains:
                 before = self.kit(controller, Variant(region, state.gains)).estimator
                 state = estimator.take_over(state, before)

@@ -66,6 +66,7 @@ class Measurement:
     w: Array  # as they stand; NaN for one that has never been read
     y: Array  # the CVs; NaN for a bad reading
     labs: list[tuple[int, int, float]] = field(default_factory=list)  # cycles since sampling, the CV's position, value
+    unread: list[int] = field(default_factory=list)  # positions in w that are only held at their last good value
 
 
 @message
@@ -154,6 +155,8 @@ class FilterState:
     w: Array  # scaled, at that cycle's reading
     memory: Any  # the estimator's own, such as a covariance; None while that is stationary
     gains: dict[str, dict[str, float]]
+    outages: dict[int, list[Any]] = field(default_factory=dict)  # by unread input: its first such cycle, and d then
+    scaling: bytes = b""  # what x, d and w are scaled by, so that they outlast a change of the MVs' ranges
 
 
 @message
@@ -178,6 +181,7 @@ class Recent:
     w: Array
     y: Array
     after: Any
+    unread: dict[int, list[int]] = field(default_factory=dict)  # by cycle, as in a Measurement
 
 
 @message

@@ -1,9 +1,10 @@
 """One control cycle over several controllers. Needs NumPy alone, so the coordinator loads no solver."""
 
 from plantwide.codec import decode, encode
-from plantwide.coordination.carried_changes import carry_over
+from plantwide.coordination.carried_changes import carry_changes, carry_over
+from plantwide.coordination.carried_state import carry_state
 from plantwide.coordination.changes import CONTROLLER, Overrides, SettingsError, TagChange, change_tag
-from plantwide.coordination.cycle import CycleInputs, CycleState, run_cycle, run_directly
+from plantwide.coordination.cycle import CycleInputs, CycleState, note_writes, run_cycle, run_directly
 from plantwide.coordination.layout import Layout
 from plantwide.coordination.record import CycleRecord, Mode
 from plantwide.coordination.settings import Settings
@@ -22,10 +23,13 @@ __all__ = [
     "Settings",
     "SettingsError",
     "TagChange",
+    "carry_changes",
     "carry_over",
+    "carry_state",
     "change_tag",
     "decode",
     "encode",
+    "note_writes",
     "run_cycle",
     "run_directly",
 ]

@@ -1,18 +1,21 @@
 """The control cycle, written once. It asks for blocks to be run, and does not know where they run."""
 
 from collections.abc import Callable, Generator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from plantwide.codec import message
 from plantwide.coordination import recording
+from plantwide.coordination.alarms import Watch, review
 from plantwide.coordination.exchange import Turns, acting, exchanges, forecast, unmeasured_inputs
 from plantwide.coordination.goals import FORBIDDEN
 from plantwide.coordination.layout import Layout
-from plantwide.coordination.moves import clamp_move
+from plantwide.coordination.moves import clamp_move, command_while_stuck, safe_move
+from plantwide.coordination.mv_states import DOUBTED, STUCK, after_write, changed
+from plantwide.coordination.read_backs import check_read_backs, taken_as_read
 from plantwide.coordination.record import CycleRecord, Mode
 from plantwide.coordination.settings import Settings
-from plantwide.coordination.signals import Signals, SignalState, check_signals
+from plantwide.coordination.signals import SignalState, check_signals
 from plantwide.coordination.turn import Memory, Moment, Turn
 from plantwide.messages import BlockCall, BlockReply
 from plantwide.spec.controllers import PLANT_WIDE
@@ -33,12 +36,14 @@ class CycleInputs:
     ages: Mapping[str, float] = field(default_factory=dict)  # of readings, in the time unit, where the link knows
     windup: Mapping[str, str] = field(default_factory=dict)  # by MV, the forbidden direction: up, down or both
     has_time: Callable[[int], bool] = _always  # after so many rounds of exchange, for one more
+    first_release_rules: bool = False  # only to replay a record of release 0.1.0, which believed every read-back
 
 
 @message
 class CycleState:
     signals: SignalState = field(default_factory=SignalState)
     memories: dict[str, Memory] = field(default_factory=dict)
+    watch: Watch = field(default_factory=Watch)
 
 
 Asking = Generator[list[BlockCall], list[BlockReply], Any]
@@ -54,7 +59,7 @@ def run_cycle(layout: Layout, state: CycleState, inputs: CycleInputs) -> Cycle:
         moment, turns = _begin(layout, state, inputs, dict.fromkeys(absurd, "absurdly far from its prediction"))
         yield from _estimate(turns)
     mode, signals, flows, rounds = moment.mode, moment.signals, [], 0
-    shed = "" if mode is Mode(inputs.requested_mode) else _lost_critical(layout, signals)
+    shed = "" if mode is Mode(inputs.requested_mode) else _lost_critical(layout, moment)
     if mode is not Mode.STANDBY:
         flows, rounds = yield from _plan(layout, turns, inputs.has_time)
 
@@ -62,17 +67,19 @@ def run_cycle(layout: Layout, state: CycleState, inputs: CycleInputs) -> Cycle:
     failed = any(turn.failure for turn in doing.values())
     if failed and mode is Mode.CONTROL and _failed_too_often(layout, list(doing.values())):
         mode, shed = Mode.STANDBY, f"{app.max_failed_cycles} failed cycles in a row"
-    moves = {}
+    moves: dict[str, float] = {}
     for name, turn in turns.items():
         lead = doing.get(turn.unit.stands_in_for or name, turn)
         wanted = turn.conclude(mode, lead is turn, None if lead is turn or name not in doing else lead.unit.name)
-        for mv in wanted if mode is Mode.CONTROL else ():
-            blocked = {f"max_move_{way}": 0.0 for way in FORBIDDEN.get(inputs.windup.get(mv, ""), ())}
-            moves[mv] = clamp_move(wanted[mv], signals.good[mv], settings.of(mv, turn.unit, cycle) | blocked)
+        if mode is Mode.CONTROL:
+            moves |= _safe_moves(wanted | _stuck_commands(turn, moment), turn, moment)
+    read_backs = moment.read_backs
 
     controllers = {name: recording.of_controller(turn) for name, turn in turns.items()}
     notes = [f"{name}: {part.detail}" for name, part in controllers.items() if part.detail]
-    values = {tag: moves.get(tag, signals.good.get(tag)) for tag in layout.tags}
+    notes += recording.of_read_backs(read_backs)
+    followed = {mv: value for mv, value in moves.items() if mv not in read_backs.unavailable}
+    values = {tag: followed.get(tag, signals.good.get(tag)) for tag in layout.tags}
     aims = {tag: doing[unit.name].memory.aim.get(tag) for tag, unit in layout.owners.items()}
     record = CycleRecord(
         cycle=cycle,
@@ -85,14 +92,25 @@ def run_cycle(layout: Layout, state: CycleState, inputs: CycleInputs) -> Cycle:
         moves=moves,
         values=values,
         targets={tag: aim for tag, aim in aims.items() if aim is not None},
-        tags={tag: recording.of_tag(layout, moment, controllers, tag, value) for tag, value in values.items()},
+        tags={tag: recording.of_tag(layout, moment, controllers, moves, tag, value) for tag, value in values.items()},
         controllers=controllers,
         exchanges=flows,
         rounds=rounds,
         ages=dict(inputs.ages),
     )
     signals.state.last_known.update(moves)
-    return CycleState(signals.state, {name: turn.memory for name, turn in turns.items()}), record
+    if not inputs.first_release_rules:
+        signals.state.mvs.update(read_backs.states)
+        signals.state.mvs.update({mv: after_write(read_backs.states[mv], value) for mv, value in moves.items()})
+    watch = review(layout, state.watch, record)
+    return CycleState(signals.state, {name: turn.memory for name, turn in turns.items()}, watch), record
+
+
+def note_writes(state: CycleState, moves: Mapping[str, float]) -> None:
+    """Tells the state that a cycle left of moves that no controller made, such as a step test's."""
+    mvs = state.signals.mvs
+    state.signals.last_known.update(moves)
+    mvs.update({mv: changed(after_write(mvs[mv], moves[mv]), written_in_test=True) for mv in moves if mv in mvs})
 
 
 def run_directly(cycle: Cycle, run: Callable[[BlockCall], BlockReply]) -> tuple[CycleState, CycleRecord]:
@@ -107,16 +125,52 @@ def run_directly(cycle: Cycle, run: Callable[[BlockCall], BlockReply]) -> tuple[
 
 def _begin(layout: Layout, state: CycleState, inputs: CycleInputs, faults: dict[str, str]) -> tuple[Moment, Turns]:
     signals = check_signals(layout, state.signals, inputs.cycle, inputs.readings, faults, inputs.ages, inputs.settings)
-    mode = Mode.STANDBY if _lost_critical(layout, signals) else Mode(inputs.requested_mode)
-    moment = Moment(inputs.cycle, mode, signals, inputs.settings, inputs.windup)
+    mode, settings = Mode(inputs.requested_mode), inputs.settings
+    if inputs.first_release_rules:
+        read_backs = taken_as_read(signals, layout)
+    else:
+        read_backs = check_read_backs(layout, state.signals, signals, inputs.cycle, mode is Mode.CONTROL, settings)
+    moment = Moment(inputs.cycle, mode, signals, settings, inputs.windup, read_backs, inputs.first_release_rules)
+    if _lost_critical(layout, moment):
+        moment = replace(moment, mode=Mode.STANDBY)
     return moment, {
         name: Turn(unit, state.memories.get(name) or Memory(), moment) for name, unit in layout.units.items()
     }
 
 
-def _lost_critical(layout: Layout, signals: Signals) -> str:
-    lost = [tag for tag in signals.causes if layout.app.tags[tag].critical]
-    return f"no good reading of the critical tag {recording.some(lost)}" if lost else ""
+def _lost_critical(layout: Layout, moment: Moment) -> str:
+    if lost := [tag for tag in moment.signals.causes if layout.app.tags[tag].critical]:
+        return f"no good reading of the critical tag {recording.some(lost)}"
+    for mv in sorted(moment.read_backs.unavailable):
+        status, is_on = moment.read_backs.states[mv].status, moment.settings.of(mv, None, moment.cycle)["enabled"]
+        if layout.app.mvs[mv].critical and is_on and status != DOUBTED:
+            return f"the critical MV {mv} is {status}"
+    return ""
+
+
+def _stuck_commands(turn: Turn, moment: Moment) -> dict[str, float]:
+    """A stuck MV is still sent a command, unless its controller holds. Else it could never show that it is free."""
+    read_backs = moment.read_backs
+    if not (read_backs.unavailable and turn.memory.plan_in_use):
+        return {}
+    return {
+        mv: command_while_stuck(read_backs.states[mv], read_backs.allowances[mv])
+        for mv in turn.unit.spec.mvs
+        if mv in moment.signals.good and read_backs.states[mv].status == STUCK
+    }
+
+
+def _safe_moves(wanted: dict[str, float], turn: Turn, moment: Moment) -> dict[str, float]:
+    moves, read_backs = {}, moment.read_backs
+    for mv, value in wanted.items():
+        limits = moment.settings.of(mv, turn.unit, moment.cycle)
+        if mv in moment.windup:
+            limits = limits | {f"max_move_{way}": 0.0 for way in FORBIDDEN.get(moment.windup[mv], ())}
+        if moment.first_release_rules:
+            moves[mv] = clamp_move(value, moment.signals.good[mv], limits)
+        elif (move := safe_move(value, read_backs.states[mv], read_backs.allowances[mv], limits)) is not None:
+            moves[mv] = move
+    return moves
 
 
 def _failed_too_often(layout: Layout, doing: list[Turn]) -> bool:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from plantwide.coordination.layout import Layout
+from plantwide.coordination.mv_states import DOUBTED, FOLLOWING, OUT_OF_SERVICE, STUCK
+from plantwide.coordination.read_backs import ReadBacks
 from plantwide.coordination.record import ControllerRecord
 from plantwide.coordination.signals import GOOD, HELD, LOST, PREDICTED, Signals
 from plantwide.coordination.turn import Moment, Turn
@@ -15,6 +17,11 @@ from plantwide.messages import Array
 _MOST_RECORDED = 2000  # numbers of a plan; a larger one is recorded at fewer cycles
 _MOST_NAMED = 8
 _ACTIONS = {PREDICTED: "running on the prediction", HELD: "using the last good value", LOST: "out of use"}
+_READ_BACK_NOTES = {
+    DOUBTED: "has leapt: not written until it settles",
+    STUCK: "does not follow: stuck, so the other MVs take over",
+    OUT_OF_SERVICE: "has leapt: out of service until an operator switches the MV on",
+}
 
 
 def of_controller(turn: Turn) -> ControllerRecord:
@@ -59,7 +66,12 @@ def _recorded_steps(n_steps: int, n_tags: int) -> Array:
 
 
 def of_tag(
-    layout: Layout, moment: Moment, controllers: dict[str, ControllerRecord], tag: str, value: float | None
+    layout: Layout,
+    moment: Moment,
+    controllers: dict[str, ControllerRecord],
+    moves: dict[str, float],
+    tag: str,
+    value: float | None,
 ) -> dict[str, Any]:
     unit, quality = layout.owners.get(tag), moment.signals.quality[tag]
     settings = moment.settings.of(tag, unit, moment.cycle)
@@ -72,7 +84,7 @@ def of_tag(
         at_limit = "high"
     economics: dict[str, Any] = {key: settings[key] for key in ("rest", "external_target") if key in settings}
     economics |= {"cost": settings["cost"]} if settings.get("cost") else {}
-    return {
+    shown = {
         "setpoint": settings.get("setpoint"),
         "low": low,
         "high": high,
@@ -83,6 +95,24 @@ def of_tag(
         "at_limit": at_limit,
         "prediction_error": finite(errors.get(tag)),
     } | economics
+    if tag in layout.app.mvs:
+        shown |= _of_mv(moment, tag, moves.get(tag))
+    return shown
+
+
+def _of_mv(moment: Moment, mv: str, move: float | None) -> dict[str, Any]:
+    """`base` is what this cycle's move was made from, and `command` the last write while the MV is ours to move."""
+    if (state := moment.read_backs.states.get(mv)) is None:
+        return {"read_back": None, "base": None, "command": None, "following": FOLLOWING}
+    command = state.base if move is None and state.written else move
+    return {"read_back": moment.signals.good.get(mv), "base": state.base, "command": command, "following": state.status}
+
+
+def of_read_backs(read_backs: ReadBacks) -> list[str]:
+    groups: dict[str, list[str]] = {}
+    for mv in sorted(read_backs.unavailable):
+        groups.setdefault(read_backs.states[mv].status, []).append(mv)
+    return [f"read-back of {some(mvs)} {_READ_BACK_NOTES[status]}" for status, mvs in groups.items()]
 
 
 def of_signals(signals: Signals) -> list[str]:

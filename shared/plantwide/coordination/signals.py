@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from plantwide.codec import message
 from plantwide.coordination.labs import LabState, is_current, new_results
 from plantwide.coordination.layout import Layout, size_of
+from plantwide.coordination.mv_states import MvState
 from plantwide.coordination.settings import Settings
 
 GOOD = "good"
@@ -26,6 +27,7 @@ class SignalState:
     labs: dict[str, LabState] = field(default_factory=dict)
     jumps: dict[str, list[float]] = field(default_factory=dict)  # the last doubted reading, and how many agreed
     still: dict[str, list[float]] = field(default_factory=dict)  # a reading, and the cycle since which it has stood
+    mvs: dict[str, MvState] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

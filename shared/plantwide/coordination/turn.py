@@ -11,6 +11,7 @@ import numpy as np
 from plantwide.codec import message
 from plantwide.coordination import goals as adjust
 from plantwide.coordination.layout import Unit
+from plantwide.coordination.read_backs import ReadBacks
 from plantwide.coordination.record import Mode
 from plantwide.coordination.settings import Settings
 from plantwide.coordination.signals import LOST, Signals
@@ -59,6 +60,8 @@ class Moment:
     signals: Signals
     settings: Settings
     windup: Mapping[str, str]
+    read_backs: ReadBacks
+    first_release_rules: bool
 
 
 class Turn:
@@ -123,25 +126,47 @@ class Turn:
         return [(-(-cycles // self.unit.every), value) for cycles, value in self.settings.ahead(tag, self.cycle)]
 
     def ask_estimator(self, unmeasured: dict[str, float]) -> BlockCall:
-        unit, signals, known = self.unit, self.signals, self.signals.state.last_known
-        w = [unmeasured[name] if name in unmeasured else known.get(name, math.nan) for name in unit.w]
+        unit, signals, read_backs = self.unit, self.signals, self._moment.read_backs
+        known = signals.state.last_known | read_backs.positions | unmeasured
+        w = [known.get(name, math.nan) for name in unit.w]
+        unread = []
+        if (signals.causes or read_backs.unsure) and not self._moment.first_release_rules:
+            held = (signals.causes.keys() | read_backs.unsure) - unmeasured.keys()
+            unread = [j for j, name in enumerate(unit.w) if name in held]
         y = [math.nan if cv in signals.results else signals.good.get(cv, math.nan) for cv in unit.cvs]
         labs = [(round((self.cycle - sampled) / unit.every), i, value) for sampled, i, value in self.memory.labs]
-        inputs = Measurement(self.cycle // unit.every, self.variant, np.array(w), np.array(y), labs)
+        inputs = Measurement(self.cycle // unit.every, self.variant, np.array(w), np.array(y), labs, unread)
         return BlockCall("estimator", unit.name, self._before.estimator, inputs)
 
     def take_estimate(self, reply: BlockReply) -> None:
         if reply.error:
             self.failure = f"estimator: {reply.error}"
             return
-        self.estimate = reply.result
+        self.estimate = self._from_last_writes(reply.result)
         self._keep(estimator=reply.state, y=reply.result.y)
+
+    def _from_last_writes(self, estimate: Estimate) -> Estimate:
+        """Moves are planned from the last write, also while a slow read-back is still on its way there."""
+        read_backs = self._moment.read_backs
+        behind = {
+            j: state.base
+            for j, mv in enumerate(self.unit.u)
+            if (state := read_backs.states.get(mv))
+            and state.base != read_backs.positions[mv]
+            and mv not in read_backs.unavailable
+        }
+        if not behind:
+            return estimate
+        w = estimate.w.copy()
+        w[list(behind)] = list(behind.values())
+        return replace(estimate, w=w)
 
     def prepare(self, forecast: Array, idle: Collection[str], layer: "Turn | None") -> None:
         """Gathers what the target and the regulator need. `idle` are MVs that it plans but nobody will move."""
         assert self.estimate is not None
         unit, windup, goals = self.unit, self._moment.windup, self.settings.goals(self.unit, self.cycle)
         lost = [tag for tag in self.signals.causes if self.signals.quality[tag] == LOST]
+        lost += self._moment.read_backs.unavailable
         if lost or idle or windup or layer:
             goals = adjust.copied(goals)
             if layer and layer.guides:
@@ -199,7 +224,12 @@ class Turn:
         return not self.failure or (self.memory.plan_in_use and steps < self.settings.app.max_failed_cycles)
 
     def _may_move(self, mv: str) -> bool:
-        return mv in self.signals.good and self.settings.of(mv, self.unit, self.cycle)["enabled"]
+        """Not by a plan that is older than a move by hand, since that plan would undo the move."""
+        read_backs = self._moment.read_backs
+        if mv not in self.signals.good or mv in read_backs.unavailable:
+            return False
+        is_planned_from_base = self.memory.plan is None or self.memory.plan_cycle >= read_backs.states[mv].based_in
+        return is_planned_from_base and self.settings.of(mv, self.unit, self.cycle)["enabled"]
 
     def ask_target(self) -> BlockCall:
         assert self._situation is not None
@@ -267,7 +297,11 @@ class Turn:
         elif self.hold and writes and mode is not Mode.STANDBY:
             self.notes.append(f"holding its MVs still, because {self.hold}")
         written = enumerate(self.unit.spec.mvs if writes and self.on else ())
-        return {mv: row[j] if row else self.signals.good[mv] for j, mv in written if self._may_move(mv)}
+        if row:
+            return {mv: row[j] for j, mv in written if self._may_move(mv)}
+        if self._moment.first_release_rules:  # a hold wrote the read-back
+            return {mv: self.signals.good[mv] for _, mv in written if self._may_move(mv)}
+        return {}
 
 
 def _region(unit: Unit, last: int | None, signals: Signals) -> int | None:

@@ -1,5 +1,6 @@
 """What all estimators have in common."""
 
+import zlib
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Any
@@ -7,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from plantwide.design import Design
-from plantwide.messages import Array, Estimate, FilterState, Measurement
+from plantwide.estimation.outages import outages_after, share_seen
+from plantwide.messages import Array, Estimate, FilterState, Measurement, Window
 from plantwide.models.linear import ModelError
 
 _ABSURD = 1e3  # times as far as the MVs can move a CV, in one cycle
@@ -20,6 +22,8 @@ class Filter(ABC):
         self._names = [f"{entry.kind} {entry.name}" for entry in design.entries]
         listed = design.linearised.w.zero
         self._zero = np.array([listed[e.index] if e.kind == "parameter" else 0.0 for e in design.entries])
+        self._scales = np.concatenate([design.scales.x, design.disturbance_scales, design.w_units.scale])
+        self._scaling = zlib.crc32(repr((design.model.n_x, self._names)).encode()).to_bytes(4) + self._scales.tobytes()
 
     def step(self, state: FilterState | None, inputs: Measurement) -> tuple[FilterState, Estimate]:
         """Predicts from the last cycle with the MVs as they were read back, then corrects with the good readings.
@@ -30,6 +34,8 @@ class Filter(ABC):
         w, y = design.scaled_inputs(inputs.w), design.y_units.scaled(inputs.y)
         detail, predicted, absurd = "", None, list[int]()
         if state is not None and 0 < inputs.cycle - state.cycle <= LONGEST_GAP:
+            for j in [j for j in state.outages if j not in inputs.unread and w[j] != state.w[j]]:
+                state = self._after_outage(state, j, w[j])
             applied = np.where(design.is_mv, w, state.w)
             if (np.abs(y) > _ABSURD).any():
                 last = self.outputs(state.x, state.w, state.d)[: len(y)]
@@ -43,6 +49,7 @@ class Filter(ABC):
             except (ModelError, np.linalg.LinAlgError) as error:
                 detail, predicted = f"the estimator started again from the readings, because {error}", None
         if predicted is None:
+            state = None
             x, d, memory = self.start(w, y)
             predicted = fitted = self.outputs(x, w, d)
             if not (np.isfinite(x).all() and np.isfinite(fitted).all()):
@@ -60,7 +67,35 @@ class Filter(ABC):
             detail=detail,
             absurd=absurd,
         )
-        return FilterState(inputs.cycle, x, d, w, memory, design.variant.gains), estimate
+        outages = outages_after(state, inputs) if inputs.unread else {}
+        return FilterState(inputs.cycle, x, d, w, memory, design.variant.gains, outages, self._scaling), estimate
+
+    def _after_outage(self, state: FilterState, j: int, value: float) -> FilterState:
+        """Input j can be read again, and has changed. What the disturbances have already made up for moves from them
+        to the input, with no change in the CVs or in where they will settle. Only the rest is news to feed forward.
+        """
+        design, change = self.design, np.zeros(len(state.w))
+        change[j] = value - state.w[j]
+        x_shift, d_shift = design.at_rest(change, np.zeros(design.n_cv))
+        share = share_seen(state, j, -d_shift, design.timing.settling)
+        x, d, w = state.x + share * x_shift, state.d + share * d_shift, state.w + share * change
+        gap = (self.outputs(state.x, state.w, state.d) - self.outputs(x, w, d))[: design.n_cv]
+        x_gap, d_gap = design.at_rest(0 * w, gap)  # of a nonlinear model
+        memory = None if isinstance(state.memory, Window) else state.memory
+        return replace(state, x=x + x_gap, d=d + d_gap, w=w, memory=memory)
+
+    def rescaled(self, state: FilterState) -> FilterState | None:
+        """A state that was saved under other MV ranges, in today's scales. None if its disturbances are others."""
+        if not state.scaling or state.scaling == self._scaling:
+            return state
+        if state.scaling[:4] != self._scaling[:4] or len(state.scaling) != len(self._scaling):
+            return None
+        ratio = np.frombuffer(state.scaling[4:]) / self._scales
+        x, d, w = np.split(ratio, [len(state.x), len(state.x) + len(state.d)])
+        outages = {j: [since, None if then is None else then * d] for j, (since, then) in state.outages.items()}
+        return FilterState(
+            state.cycle, state.x * x, state.d * d, state.w * w, None, state.gains, outages, self._scaling
+        )
 
     def take_over(self, state: FilterState, before: "Filter") -> FilterState:
         """The state under new gain multipliers: the same CVs now, and the same transient still to come."""

@@ -20,9 +20,10 @@ def step_with_labs(step: Step, memory: int, recent: Recent | None, inputs: Measu
         np.vstack([recent.w, inputs.w]),
         np.vstack([recent.y, inputs.y]),
     )
+    unread = recent.unread | ({inputs.cycle: inputs.unread} if inputs.unread else {})
 
     def measurement(i: int) -> Measurement:
-        return Measurement(int(cycles[i]), inputs.variant, w[i], y[i])
+        return Measurement(int(cycles[i]), inputs.variant, w[i], y[i], unread=unread.get(int(cycles[i]), []))
 
     sampled = {}
     for age, cv, value in inputs.labs:
@@ -40,4 +41,5 @@ def step_with_labs(step: Step, memory: int, recent: Recent | None, inputs: Measu
     old = int(np.count_nonzero(cycles[:-1] <= inputs.cycle - memory))
     for i in range(old):
         before = step(before, measurement(i))[0]
-    return Recent(before, cycles[old:], w[old:], y[old:], state), estimate
+    unread = {cycle: held for cycle, held in unread.items() if cycle >= cycles[old]}
+    return Recent(before, cycles[old:], w[old:], y[old:], state, unread), estimate

@@ -109,11 +109,21 @@ class Tuning(MvTuning, CvTuning):
     """One controller's own values for a tag's keys."""
 
 
+class ReadBack(Part):
+    """How closely an MV's reading follows what is written to it."""
+
+    tolerance: Positive | None = None
+    """The largest honest difference at rest. By default 2.5 % of the MV's range, or less for an exact read-back."""
+    delay: Time = 0
+    """How long a write takes to begin to show, where that is more than a few cycles."""
+
+
 class Mv(MvTuning, Tag):
     """A manipulated variable."""
 
     engineering: Pair | None = None
     """[lowest, highest] that an operator may set `low` and `high` to; by default those of the file."""
+    read_back: ReadBack | None = None
 
 
 class Lab(Part):

@@ -1,0 +1,108 @@
+"""What was written to each MV, what it reads back, and whether the one follows the other."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from plantwide.codec import message
+from plantwide.coordination.layout import size_of
+from plantwide.spec.application import Application
+
+FOLLOWING = "following"
+DOUBTED = "doubted"  # the read-back has leapt, and nothing is written until it is known why
+STUCK = "stuck"  # the read-back does not come to the command
+OUT_OF_SERVICE = "out of service"  # until an operator returns it
+
+DEFAULT_TOLERANCE = 0.025  # of the MV's range
+DEFAULT_PATIENCE = 15  # cycles that a read-back may stand away from the command without coming closer
+READINGS_TO_AGREE = 3
+ECHO_CYCLES = 6  # after a read-back was adopted, within which the same leap again is our own write coming back
+MOST_UNREACHED = 30
+AVERAGED_READINGS = 10
+
+
+@message
+class MvState:
+    """All values are in the MV's own unit."""
+
+    base: float  # of the next move: the last write, or else the read-back that was taken in its place
+    read_back: float  # the last good reading
+    status: str = FOLLOWING
+    written: bool = False  # `base` is a write of ours
+    written_in_test: bool = False  # by a step test, in the cycle before
+    unreached: list[float] = field(default_factory=list)  # earlier writes that a slow read-back may still show
+    based_in: int = 0  # the cycle in which `base` was last taken from a read-back
+
+    # What the read-back has shown of its own quality, as running means.
+    compared: int = 0
+    miss: float = 0.0  # the last read-back less the write that it shows
+    error: float = 0.0  # the size of that miss: offset and noise together
+    scatter: float = 0.0  # its change from one cycle to the next: noise alone
+
+    count: int = 0  # following: cycles without progress; doubted: readings that agree; stuck: cycles back in step
+    mark: float = 0.0  # the read-back at which that count began, or at which the MV stuck
+    leap: float = 0.0  # the size of the last one that was adopted
+    out_since: float = 0.0  # plant time
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """How far, and for how long, an MV's read-back may stand from what was written."""
+
+    tolerance: float  # a read-back within this of a write shows that write
+    leash: float  # a write is never further than this from the read-back, or than the move limit if that is larger
+    patience: int  # cycles
+    echo_cycles: int
+
+    @property
+    def stuck_gap(self) -> float:
+        """A little inside the leash, which keeps the command from getting any further away."""
+        return 0.9 * self.leash
+
+
+def allowance_of(app: Application, mv: str, state: MvState, limits: Mapping[str, Any]) -> Allowance:
+    """The file's tolerance if it gives one. By default, one that narrows to the move limit as the read-back proves
+    exact, so that no unseen move by hand can turn our next write into a larger step than that limit allows.
+    """
+    spec = app.mvs[mv]
+    delay = app.cycle_at(spec.read_back.delay) if spec.read_back and spec.read_back.delay else 0
+    patience, echo_cycles = DEFAULT_PATIENCE + delay, ECHO_CYCLES + delay
+    if spec.read_back and spec.read_back.tolerance:
+        return Allowance(spec.read_back.tolerance, spec.read_back.tolerance, patience, echo_cycles)
+
+    max_move = min(limits.get("max_move_up", math.inf), limits.get("max_move_down", math.inf))
+    if spec.low is not None and spec.high is not None and spec.high > spec.low:
+        widest = DEFAULT_TOLERANCE * (spec.high - spec.low)
+    elif max_move < math.inf:
+        widest = max_move
+    else:
+        widest = DEFAULT_TOLERANCE * max(size_of(spec), abs(state.base)) or 1e-9
+    leash = min(widest, max_move + 3 * state.error)
+    proven = leash if state.compared >= READINGS_TO_AGREE else widest
+    return Allowance(max(proven, min(4 * state.scatter, 2 * widest)), leash, patience, echo_cycles)
+
+
+def position_of(state: MvState, allowance: Allowance) -> float:
+    """Where the estimators take the MV to stand: at the last write, as far as the read-back bears that out."""
+    if state.status == DOUBTED or (state.status == OUT_OF_SERVICE and state.count < READINGS_TO_AGREE):
+        return state.base
+    if state.status == STUCK:
+        return state.mark
+    return min(max(state.base, state.read_back - allowance.tolerance), state.read_back + allowance.tolerance)
+
+
+def after_write(state: MvState, value: float) -> MvState:
+    if value == state.base and state.written:
+        return state
+    unreached = state.unreached if value == state.base else [*state.unreached, state.base]
+    if len(unreached) > MOST_UNREACHED:  # the oldest stays, since a stuck MV still stands there
+        unreached = [unreached[0], *unreached[2:]]
+    return changed(state, base=value, written=True, unreached=unreached)
+
+
+def changed(state: MvState, **fields: Any) -> MvState:
+    """`dataclasses.replace`, at a fifth of its cost, which counts in every cycle of every MV."""
+    new = object.__new__(MvState)
+    vars(new).update(vars(state), **fields)
+    return new

@@ -1,0 +1,219 @@
+"""Judges each MV's read-back against what was written: is it following, stuck, moved by hand, or tripped?"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from plantwide.coordination.changes import RETURNED_AT
+from plantwide.coordination.layout import Layout
+from plantwide.coordination.mv_states import (
+    AVERAGED_READINGS,
+    DOUBTED,
+    FOLLOWING,
+    OUT_OF_SERVICE,
+    READINGS_TO_AGREE,
+    STUCK,
+    Allowance,
+    MvState,
+    allowance_of,
+    changed,
+    position_of,
+)
+from plantwide.coordination.settings import Settings
+from plantwide.coordination.signals import Signals, SignalState
+
+
+@dataclass(frozen=True)
+class ReadBacks:
+    """One cycle's view of the MVs that have ever been read."""
+
+    states: dict[str, MvState]
+    allowances: dict[str, Allowance]
+    positions: dict[str, float]  # as the estimators are given them
+    unsure: set[str]  # MVs whose position is only the last write, because the read-back has leapt
+    unavailable: set[str]  # MVs that no controller may plan to move
+
+
+@dataclass(frozen=True)
+class _Reading:
+    value: float
+    cycle: int
+    time: float
+    limits: Mapping[str, Any]
+    allowance: Allowance
+
+
+def check_read_backs(
+    layout: Layout, before: SignalState, signals: Signals, cycle: int, in_control: bool, settings: Settings
+) -> ReadBacks:
+    seen, time = ReadBacks({}, {}, {}, set(), set()), settings.time_of(cycle)
+    for mv in layout.app.mvs:
+        if mv not in signals.state.last_known:
+            continue
+        owner = layout.owners.get(mv)
+        limits = settings.of(mv, owner, cycle)
+        state = before.mvs.get(mv) or _first_state(before.last_known.get(mv, signals.state.last_known[mv]), cycle)
+        if state.status in (STUCK, OUT_OF_SERVICE) and _is_returned(state, settings.overrides.get(mv, {})):
+            state = _based_on(state, state.read_back, cycle)
+        allowance = allowance_of(layout.app, mv, state, limits)
+        is_ours = in_control and owner is not None and limits["enabled"] and settings.is_on(owner.name)
+        if mv in signals.good:
+            state = _judge(state, _Reading(signals.good[mv], cycle, time, limits, allowance), is_ours)
+        elif state.written and not is_ours and state.status != OUT_OF_SERVICE:
+            state = changed(state, written=False, status=FOLLOWING, count=0)
+        seen.states[mv], seen.allowances[mv], seen.positions[mv] = state, allowance, position_of(state, allowance)
+        if state.status != FOLLOWING:
+            seen.unavailable.add(mv)
+            if state.status == DOUBTED or (state.status == OUT_OF_SERVICE and state.count < READINGS_TO_AGREE):
+                seen.unsure.add(mv)
+    return seen
+
+
+def taken_as_read(signals: Signals, layout: Layout) -> ReadBacks:
+    """The rule of release 0.1.0, for replaying its records: every read-back is the base of the next move."""
+    known = {mv: signals.state.last_known[mv] for mv in layout.app.mvs if mv in signals.state.last_known}
+    states = {mv: MvState(value, value) for mv, value in known.items()}
+    return ReadBacks(states, dict.fromkeys(known, Allowance(math.inf, math.inf, 0, 0)), known, set(), set())
+
+
+def _first_state(value: float, cycle: int) -> MvState:
+    return MvState(base=value, read_back=value, based_in=cycle)
+
+
+def _is_returned(state: MvState, overrides: Mapping[str, Any]) -> bool:
+    return overrides.get(RETURNED_AT, -math.inf) > state.out_since
+
+
+def _judge(state: MvState, reading: _Reading, is_ours: bool) -> MvState:
+    if state.written_in_test:
+        state, is_ours = changed(state, written_in_test=False), True
+    if state.status == OUT_OF_SERVICE:
+        return _while_out_of_service(state, reading)
+    if not is_ours:
+        return _left_to_others(state, reading)
+    miss = _miss(state, reading.value)
+    if abs(miss) > reading.allowance.tolerance:
+        return _after_leap(state, reading)
+    if not state.written:
+        return _left_to_others(state, reading)
+    state = _compared(state, reading, miss)
+    if state.status == STUCK:
+        return _while_stuck(state, reading)
+    if state.status == DOUBTED:  # the leap was a wild reading
+        return changed(state, status=FOLLOWING, count=0)
+    return _check_progress(state, reading)
+
+
+def _miss(state: MvState, value: float) -> float:
+    """How far a read-back lies outside the span of the writes that it may be showing."""
+    if not state.unreached:
+        return value - state.base
+    return value - min(max(value, min(state.base, *state.unreached)), max(state.base, *state.unreached))
+
+
+def _compared(state: MvState, reading: _Reading, miss: float) -> MvState:
+    """Learns the read-back's quality, and forgets the writes that it has passed."""
+    value, unreached = reading.value, state.unreached
+    if unreached:
+        distances = [abs(value - write) for write in (*unreached, state.base)]
+        if (nearest := min(distances)) <= reading.allowance.tolerance:
+            unreached = unreached[distances.index(nearest) :]
+    compared = min(state.compared + 1, AVERAGED_READINGS)
+    change = abs(miss - state.miss) if state.compared else 0.0
+    return changed(
+        state,
+        read_back=value,
+        unreached=unreached,
+        compared=compared,
+        miss=miss,
+        error=state.error + (abs(miss) - state.error) / compared,
+        scatter=state.scatter + (change - state.scatter) / compared,
+    )
+
+
+def _based_on(state: MvState, value: float, cycle: int, leap: float = 0.0) -> MvState:
+    return changed(
+        state,
+        base=value,
+        read_back=value,
+        status=FOLLOWING,
+        written=False,
+        unreached=[],
+        based_in=cycle,
+        count=0,
+        leap=leap,
+    )
+
+
+def _left_to_others(state: MvState, reading: _Reading) -> MvState:
+    """The read-back is the base, unless it differs by no more than its known error.
+
+    Else each return to control would add the read-back's offset to the MV once more.
+    """
+    if abs(reading.value - state.base) > min(3 * state.error, reading.allowance.tolerance):
+        return _based_on(state, reading.value, reading.cycle, state.leap)
+    return changed(state, read_back=reading.value, status=FOLLOWING, written=False, unreached=[], count=0)
+
+
+def _after_leap(state: MvState, reading: _Reading) -> MvState:
+    """A move by hand is adopted once the read-back has settled inside the limits. Outside them it is a trip."""
+    value, tolerance = reading.value, reading.allowance.tolerance
+    outside = max(reading.limits.get("low", -math.inf) - value, value - reading.limits.get("high", math.inf))
+    base_outside = max(
+        reading.limits.get("low", -math.inf) - state.base, state.base - reading.limits.get("high", math.inf)
+    )
+    further_out = outside > base_outside  # else someone is helping an MV back that we were walking back ourselves
+    if further_out and outside > 2 * tolerance:
+        return _out_of_service(state, reading)
+    steady = min(tolerance / 4 + 2 * state.scatter, tolerance)
+    agrees = state.status == DOUBTED and abs(value - state.read_back) <= steady
+    count = state.count + 1 if agrees else 1
+    if count < READINGS_TO_AGREE:
+        return changed(state, read_back=value, status=DOUBTED, count=count)
+    leap = value - state.base
+    if (further_out and outside > 3 * state.error) or _repeats_last_leap(state, reading, leap):
+        return _out_of_service(state, reading)
+    return _based_on(state, value, reading.cycle, leap)
+
+
+def _repeats_last_leap(state: MvState, reading: _Reading, leap: float) -> bool:
+    """A read-back with a large offset leaps again as soon as we write where it stood. Adopting that never ends."""
+    soon = reading.cycle - state.based_in < reading.allowance.echo_cycles + READINGS_TO_AGREE
+    alike = leap * state.leap > 0 and abs(leap - state.leap) <= max(abs(state.leap) / 2, reading.allowance.tolerance)
+    return soon and alike and state.written
+
+
+def _out_of_service(state: MvState, reading: _Reading) -> MvState:
+    return changed(state, read_back=reading.value, status=OUT_OF_SERVICE, count=1, out_since=reading.time)
+
+
+def _while_out_of_service(state: MvState, reading: _Reading) -> MvState:
+    """After the first few readings, which may have been wild, the MV is a measured disturbance."""
+    if state.count + 1 < READINGS_TO_AGREE:
+        return changed(state, read_back=reading.value, count=state.count + 1)
+    return changed(_based_on(state, reading.value, reading.cycle), status=OUT_OF_SERVICE, count=READINGS_TO_AGREE)
+
+
+def _check_progress(state: MvState, reading: _Reading) -> MvState:
+    """An MV is stuck when its read-back stands away from the command, and has come no closer for a long time."""
+    gap, stuck_gap = state.base - reading.value, reading.allowance.stuck_gap
+    if abs(gap) < stuck_gap:
+        return changed(state, count=state.count - 1) if state.count else state
+    progress = math.copysign(1.0, gap) * (reading.value - state.mark)
+    beyond_noise = min(stuck_gap / 4 + 2 * state.scatter, stuck_gap / 2)
+    if not state.count or progress > beyond_noise or progress < -stuck_gap:
+        return changed(state, count=1, mark=reading.value)
+    if state.count + 1 < reading.allowance.patience:
+        return changed(state, count=state.count + 1)
+    return changed(state, status=STUCK, count=0, mark=reading.value, out_since=reading.time)
+
+
+def _while_stuck(state: MvState, reading: _Reading) -> MvState:
+    """It is free again once its read-back has joined the command for a few cycles."""
+    if abs(state.base - reading.value) > reading.allowance.stuck_gap / 2:
+        moved = abs(reading.value - state.mark) > reading.allowance.tolerance + 2 * state.scatter
+        return changed(state, count=0, mark=reading.value if moved else state.mark)
+    if state.count + 1 < READINGS_TO_AGREE:
+        return changed(state, count=state.count + 1)
+    return changed(state, status=FOLLOWING, count=0, based_in=reading.cycle)
