@@ -117,7 +117,7 @@ def change_tag(app: Application, overrides: Overrides, tag: str, change: TagChan
     if given.get("gains"):
         given["gains"] = entry.get("gains", {}) | given["gains"]
     if result := given.pop("result", None):
-        given["results"] = _with_result(app, tag, entry.get("results", []), result["value"], result["age"], now)
+        given["results"] = _with_result(app, tag, entry.get("results", []), result["value"], result.get("age", 0), now)
     if isinstance(spec, Mv) and given.get("enabled", False) is not False:
         given[RETURNED_AT] = now
     if lasts := given.pop("expires_in", None):
