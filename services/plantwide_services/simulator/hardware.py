@@ -1,70 +1,40 @@
 """A simulated plant behind its instruments: what it shows to a coordinator, and which writes it takes."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from typing import Self
 
-from plantwide.simulation import PlantError, PlantState, SimulatedPlant
+from plantwide.coordination import encode
+from plantwide.simulation import Instruments, PlantError, PlantState, SimulatedPlant
 from plantwide_services.runtime.errors import Conflict, Fenced
 
 
 @dataclass
-class Hardware:
+class Hardware(Instruments):
     """All that is saved between requests. Cycles are numbered as the application numbers them."""
 
     identity: str  # of the model that `state` belongs to; empty to start again at the next reading
     state: PlantState
     cycle: int
     epoch: int = 0
-    faults: dict[str, dict[str, Any]] = field(default_factory=dict)
-    frozen_at: dict[str, float | None] = field(default_factory=dict)
-    stale_since: dict[str, int] = field(default_factory=dict)
-    spiked: list[str] = field(default_factory=list)  # the spikes that this cycle's reading has shown
     error: str | None = None  # why the model could not go on; every reading is bad from then on
+
+    @classmethod
+    def started(cls, plant: SimulatedPlant, cycle: int, epoch: int = 0) -> Self:
+        hardware = cls(plant.identity, plant.start(), cycle, epoch)
+        hardware.play(plant, hardware.state)
+        return hardware
+
+    def encoded(self) -> bytes:
+        """`behind` is left out while it is empty, since a simulator of 0.1.0 refuses a key that it does not know."""
+        return encode({key: value for key, value in vars(self).items() if value or key != "behind"})
 
     def admit(self, epoch: int) -> None:
         if epoch < self.epoch:
             raise Fenced(f"epoch {epoch} has been replaced by {self.epoch}")
         self.epoch = epoch
 
-    def set_fault(self, tag: str, fault: dict[str, Any] | None) -> None:
-        self.faults.pop(tag, None)
-        self.frozen_at.pop(tag, None)
-        self.stale_since.pop(tag, None)
-        self.spiked = [other for other in self.spiked if other != tag]
-        if fault is not None:
-            self.faults[tag] = fault
-
     def read(self, plant: SimulatedPlant) -> dict[str, float | None]:
-        readings: dict[str, float | None] = dict(plant.read(self.state))
-        if self.error:
-            return dict.fromkeys(readings)
-        for tag, fault in self.faults.items():
-            value = readings[tag]
-            if fault["type"] == "bad":
-                readings[tag] = None
-            elif fault["type"] in ("frozen", "stale"):
-                readings[tag] = self.frozen_at.setdefault(tag, value)
-            elif fault["type"] in ("bias", "spike") and value is not None:
-                readings[tag] = value + fault["size"]
-        self.spiked = [tag for tag, fault in self.faults.items() if fault["type"] == "spike"]
-        return readings
-
-    def ages(self) -> dict[str, int]:
-        """Of the stale readings, in cycles."""
-        stale = [tag for tag, fault in self.faults.items() if fault["type"] == "stale"]
-        return {tag: self.cycle - self.stale_since.setdefault(tag, self.cycle) for tag in stale}
-
-    def windup(self) -> dict[str, str]:
-        return {tag: fault["direction"] for tag, fault in self.faults.items() if fault["type"] == "windup"}
-
-    def taken(self, moves: dict[str, float]) -> dict[str, float]:
-        """Those of the moves that the MVs follow."""
-        held = self.windup() | {tag: "both" for tag, fault in self.faults.items() if fault["type"] == "stuck"}
-        return {
-            tag: value
-            for tag, value in moves.items()
-            if held.get(tag) not in ("both", "up" if value > self.state.inputs[tag] else "down")
-        }
+        return dict.fromkeys(plant.read(self.state)) if self.error else self.readings(plant, self.state)
 
     def write(self, plant: SimulatedPlant, cycle: int, moves: dict[str, float]) -> None:
         """Apply one cycle's moves and let a sample time pass."""
@@ -72,9 +42,7 @@ class Hardware:
             raise Conflict(f"the plant is at cycle {self.cycle}, so it takes no moves for cycle {cycle}")
         if not self.error:
             try:
-                self.state = plant.advance(self.state, self.taken(moves))
+                self.state = self.advance(plant, self.state, moves)
             except PlantError as error:
                 self.error = str(error)
-        for tag in list(self.spiked):
-            self.set_fault(tag, None)
         self.cycle += 1

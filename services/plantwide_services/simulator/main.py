@@ -8,10 +8,11 @@ from typing import Any, TypeVar
 
 from prometheus_client import Counter
 
-from plantwide.coordination import decode, encode
+from plantwide.coordination import decode
 from plantwide.simulation import SimulatedPlant
 from plantwide.spec import Application
 from plantwide.spec.faults import path_of, suggestion
+from plantwide.spec.signal_faults import SignalFault
 from plantwide_services.runtime.catalog import Catalog
 from plantwide_services.runtime.deployment import deployment_from
 from plantwide_services.runtime.errors import Conflict, Fenced, fault, invalid
@@ -72,9 +73,9 @@ class Simulator:
         plant = plants.plant(wanted.scenario)
         while True:
             saved = (await self._wire.run(("HGET", keys.state, "plant")))[0] or b""
-            hardware = Hardware(**decode(saved)) if saved else Hardware(plant.identity, plant.start(), cycle)
+            hardware = Hardware(**decode(saved)) if saved else Hardware.started(plant, cycle)
             result = change(plants.app, plant, hardware)
-            changed = encode(vars(hardware))
+            changed = hardware.encoded()
             if changed == saved or await self._wire.script(_SAVE, [keys.state, keys.writes], [saved, changed, write]):
                 return result
 
@@ -86,7 +87,7 @@ class Simulator:
         def change(app: Application, plant: SimulatedPlant, hardware: Hardware) -> dict[str, Any]:
             hardware.admit(epoch)
             if hardware.identity != plant.identity:
-                vars(hardware).update(vars(Hardware(plant.identity, plant.start(), cycle, epoch)))
+                vars(hardware).update(vars(Hardware.started(plant, cycle, epoch)))
             if hardware.state.cycle == 0 or cycle - hardware.cycle > LONGEST_GAP:
                 hardware.cycle = cycle
             while hardware.cycle < cycle + min(skip, LONGEST_GAP):
@@ -96,7 +97,7 @@ class Simulator:
                 "cycle": hardware.cycle,
                 "new": hardware.state.cycle == 0 and not hardware.error,
                 "readings": hardware.read(plant),
-                "ages": {tag: cycles * app.cycle_time for tag, cycles in hardware.ages().items()},
+                "ages": {tag: cycles * app.cycle_time for tag, cycles in hardware.ages(hardware.cycle).items()},
                 "windup": hardware.windup(),
                 "changes": {tag: wanted.model_dump_json(exclude_unset=True) for tag, wanted in changes.items()},
             }
@@ -122,7 +123,7 @@ class Simulator:
     async def adjust(
         self, deployment: str, values: dict[str, float], faults: dict[str, dict[str, Any] | None]
     ) -> dict[str, Any]:
-        """Set disturbances, parameters and faults, all or none, and describe the plant and what they were before."""
+        """Set inputs, parameters and faults, all or none, and describe the plant and what they were before."""
 
         def change(app: Application, plant: SimulatedPlant, hardware: Hardware) -> dict[str, Any]:
             _expect_same_plant(plant, hardware)
@@ -134,11 +135,9 @@ class Simulator:
             for tag, wanted in faults.items():
                 if tag not in signals:
                     raise invalid([fault(path_of(("faults", tag)), f"no such signal{suggestion(tag, signals)}")])
-                if wanted and wanted["type"] in ("stuck", "windup") and tag not in app.mvs:
-                    raise invalid(
-                        [fault(f"faults.{tag}", "only an MV can be stuck or wound up; a reading can be frozen")]
-                    )
-                hardware.set_fault(tag, wanted)
+                if wanted and (cause := SignalFault(**wanted).misfit(app, tag)):
+                    raise invalid([fault(path_of(("faults", tag)), cause)])
+                hardware.give(plant, hardware.state, tag, wanted)
             try:
                 hardware.state = plant.set(hardware.state, values) if values else hardware.state
             except ValueError as error:

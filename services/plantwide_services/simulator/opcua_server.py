@@ -2,6 +2,7 @@
 
 It has the nodes that the application's link names. It grants remote mode when it is asked, takes it back when the
 heartbeat stops, and refuses moves outside remote mode, from an older epoch, of the wrong type or with a timestamp.
+An epoch belongs to the session that wrote it, so a session is refused from the moment that another has a higher one.
 """
 
 import asyncio
@@ -10,19 +11,20 @@ import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 from asyncua import Server, ua
-from asyncua.server.user_managers import CertificateUserManager
+from asyncua.crypto.permission_rules import User
+from asyncua.server.user_managers import CertificateUserManager, PermissiveUserManager
 
 from plantwide.simulation import SimulatedPlant
 from plantwide.spec import Application
 from plantwide.spec.link import split_node
+from plantwide.spec.signal_faults import SignalFault
 from plantwide_services.runtime.opcua_nodes import node_id
 from plantwide_services.runtime.service import pause
-from plantwide_services.runtime.signal_faults import SignalFault
 from plantwide_services.simulator.hardware import Hardware
 
 URI = "urn:plantwide:simulator"
@@ -39,23 +41,42 @@ class Keys:
     trusted: list[Path]  # clients' certificates
 
 
+@dataclass
+class Writer(User):
+    """The user of one session, with the epoch that the session last wrote."""
+
+    epoch: int = 0
+
+
+class Writers:
+    """Lets in those whom `users` does. asyncua tells a Write its user and not its session, so each gets its own."""
+
+    def __init__(self, users: Any) -> None:
+        self._users = users
+
+    def get_user(self, *arguments: Any, **credentials: Any) -> Writer | None:
+        user = self._users.get_user(*arguments, **credentials)
+        return user and Writer(user.role, user.name)
+
+
 class Dcs:
     """`tell` is given each event: a move taken or refused, and a change of remote mode."""
 
     def __init__(self, app: Application, watchdog_s: float, tell: Callable[[dict[str, Any]], None]) -> None:
         self._app, self._link, self._watchdog_s, self._tell = app, app.link, watchdog_s, tell
         self._plant = SimulatedPlant(app, app.link.scenario)
-        self._hardware = Hardware(self._plant.identity, self._plant.start(), 0)
+        self._hardware = Hardware.started(self._plant, 0)
         self._mvs = {app.link.nodes[mv].write or app.link.nodes[mv].read: mv for mv in app.mvs}
         self._values: dict[str, Any] = {}  # as last written to the nodes that take writes
         self._types: dict[str, Any] = {}
         self._ids: dict[str, Any] = {}
         self._beat_at, self._asked, self._remote = float("-inf"), False, False
+        self._epoch_at = float("-inf")  # when the epoch was last raised
 
     async def serve(self, host: str, port: int, keys: Keys | None, stopping: asyncio.Event) -> None:
         logging.getLogger("asyncua").setLevel(logging.CRITICAL)
         users = CertificateUserManager() if keys else None
-        self._server = server = Server(user_manager=users)
+        self._server = server = Server(user_manager=Writers(users or PermissiveUserManager()))
         await server.init()
         await server.set_application_uri(URI)
         server.set_endpoint(f"opc.tcp://{f'[{host}]' if ':' in host else host}:{port}")
@@ -70,9 +91,6 @@ class Dcs:
         await self._add_nodes()
         await self._show_readings()
         async with server:
-            server.disable_clock()  # its own ticks once a second, which is too coarse for the ages of readings
-            clock = ua.NodeId(ua.ObjectIds.Server_ServerStatus_CurrentTime)
-            server.set_attribute_value_callback(clock, lambda *_: ua.DataValue(datetime.now(UTC)))
             self._write_inside = server.iserver.attribute_service.write
             server.iserver.attribute_service.write = self._write
             self._tell({"event": "ready", "endpoint": server.endpoint.geturl()})
@@ -96,7 +114,7 @@ class Dcs:
             PERMIT: (True, Types.Boolean)
         }
         written |= {FAULT + tag: ("", Types.String) for tag in link.nodes}
-        written |= {SET + dv: (inputs[dv], Types.Double) for dv in self._app.dvs}
+        written |= {SET + tag: (value, Types.Double) for tag, value in inputs.items()}
         flags = [link.remote, *(node for nodes in link.nodes.values() for node in nodes.flags.values())]
         shown: dict[str | None, Any] = {nodes.read: (0.0, Types.Double) for nodes in link.nodes.values()}
         folder = await self._server.nodes.objects.add_folder(ua.NodeId("Simulator", 1), f"1:{self._app.name}")
@@ -113,17 +131,18 @@ class Dcs:
                 await variable.set_writable()
         self._names = {own: node for node, own in self._ids.items()}
 
-    async def _show(self, node: str | None, value: Any, age_s: float = 0) -> None:
+    async def _show(self, node: str | None, value: Any) -> None:
         if node is not None:
             status = ua.StatusCode(Codes.BadSensorFailure if value is None else Codes.Good)
             variant = ua.Variant(value, self._types.get(node) if value is not None else None)
-            stamp = datetime.now(UTC) - timedelta(seconds=age_s)
-            await self._server.write_attribute_value(self._ids[node], ua.DataValue(variant, status, stamp))
+            await self._server.write_attribute_value(self._ids[node], ua.DataValue(variant, status, datetime.now(UTC)))
 
     async def _show_readings(self) -> None:
-        readings, ages, windup = self._hardware.read(self._plant), self._hardware.ages(), self._hardware.windup()
+        hardware = self._hardware
+        readings, ages, windup = hardware.read(self._plant), hardware.ages(hardware.cycle), hardware.windup()
         for tag, nodes in self._link.nodes.items():
-            await self._show(nodes.read, readings[tag], ages.get(tag, 0) * self._app.sample_time_s)
+            if not ages.get(tag):  # a stale reading keeps its timestamp
+                await self._show(nodes.read, readings[tag])
             await self._show(nodes.remote, self._remote or not self._link.request)
             await self._show(nodes.no_increase, windup.get(tag) in ("up", "both"))
             await self._show(nodes.no_decrease, windup.get(tag) in ("down", "both"))
@@ -132,7 +151,9 @@ class Dcs:
         """After the watchdog has tripped, remote mode takes a new request."""
         alive = time.monotonic() - self._beat_at <= self._watchdog_s
         if not alive:
-            self._asked, self._hardware.epoch = False, 0
+            self._asked = False
+            if time.monotonic() - self._epoch_at > self._watchdog_s:  # a new epoch comes before its first heartbeat
+                self._hardware.epoch = 0
         remote = alive and (self._asked or not self._link.request) and self._values[PERMIT]
         if remote != self._remote:
             self._remote = remote
@@ -144,54 +165,75 @@ class Dcs:
         if not any(item.NodeId in self._names for item in request.NodesToWrite):
             return await self._write_inside(request, user=user)
         await self._settle_mode()
-        results, fenced = [], False
+        results = []
         for item in request.NodesToWrite:
-            node, given = self._names.get(item.NodeId, ""), item.Value
-            if node not in self._types or item.AttributeId != ua.AttributeIds.Value:
-                code = Codes.BadNotWritable
-            elif given.SourceTimestamp or given.ServerTimestamp:
-                code = Codes.BadWriteNotSupported
-            elif given.Value.VariantType != self._types[node] or given.Value.is_array:
-                code = Codes.BadTypeMismatch
-            elif fenced := fenced or (node == self._link.epoch and given.Value.Value < self._hardware.epoch):
-                code = Codes.BadInvalidState
-            else:
-                code = await self._take(node, given.Value.Value)
-            results.append(ua.StatusCode(code))
+            node, value = self._names.get(item.NodeId, ""), item.Value.Value.Value
+            results.append(ua.StatusCode(self._refusal(node, item, user) or await self._take(node, value, user)))
             if node in self._mvs:
-                move = {"mv": self._mvs[node], "value": given.Value.Value, "epoch": self._hardware.epoch}
+                move = {"mv": self._mvs[node], "value": value, "epoch": self._hardware.epoch}
                 self._tell({"event": "move", **move, "status": results[-1].name})
         await self._settle_mode()
         return results
 
-    async def _take(self, node: str, value: Any) -> int:
-        link, hardware = self._link, self._hardware
+    def _refusal(self, node: str, item: Any, writer: Writer) -> int | None:
+        given = item.Value
+        if node not in self._types or item.AttributeId != ua.AttributeIds.Value:
+            return Codes.BadNotWritable
+        if given.SourceTimestamp or given.ServerTimestamp:
+            return Codes.BadWriteNotSupported
+        if given.Value.VariantType != self._types[node] or given.Value.is_array:
+            return Codes.BadTypeMismatch
+        epoch = given.Value.Value if node == self._link.epoch else writer.epoch
+        if epoch < self._hardware.epoch and not node.startswith(OWN):
+            return Codes.BadInvalidState
+        return None
+
+    async def _take(self, node: str, value: Any, writer: Writer) -> int:
+        if node in self._mvs:
+            return await self._move(node, value)
         try:
-            if node in self._mvs:
-                if not self._remote:
-                    return Codes.BadInvalidState
-                if not abs(value) < 1e30:
-                    return Codes.BadOutOfRange
-                mv = self._mvs[node]
-                hardware.state = replace(hardware.state, inputs=hardware.state.inputs | hardware.taken({mv: value}))
-                await self._show(node, value)
-                if hardware.faults.get(mv, {}).get("type") in (None, "stuck", "windup"):
-                    await self._show(link.nodes[mv].read, hardware.state.inputs[mv])
-                return Codes.Good
-            if node.startswith(FAULT):
-                hardware.set_fault(
-                    node.removeprefix(FAULT), SignalFault(**json.loads(value)).model_dump() if value else None
-                )
-            elif node.startswith(SET):
-                hardware.state = self._plant.set(hardware.state, {node.removeprefix(SET): value})
+            await self._play(node, value)
         except (ValueError, TypeError):
             return Codes.BadOutOfRange
-        if node == link.epoch:
-            hardware.epoch = value
-        elif node == link.heartbeat and value != self._values[node]:
+        if node == self._link.epoch:
+            if value > self._hardware.epoch:
+                self._epoch_at = time.monotonic()
+            self._hardware.epoch = writer.epoch = value
+        elif node == self._link.heartbeat and value != self._values[node]:
             self._beat_at = time.monotonic()
-        elif node == link.request and value != self._values[node]:
+        elif node == self._link.request and value != self._values[node]:
             self._asked = value
         self._values[node] = value
         await self._show(node, value)
         return Codes.Good
+
+    async def _move(self, node: str, value: float) -> int:
+        if not self._remote:
+            return Codes.BadInvalidState
+        if not abs(value) < 1e30:
+            return Codes.BadOutOfRange
+        mv, state = self._mvs[node], self._hardware.state
+        self._hardware.state = replace(state, inputs=state.inputs | self._hardware.taken(state, {mv: value}))
+        if node != self._link.nodes[mv].read:
+            await self._show(node, value)
+        await self._show_read_back(mv)
+        return Codes.Good
+
+    async def _show_read_back(self, mv: str) -> None:
+        """A sound read-back follows its MV at once. A spoilt one waits for the plant's next cycle."""
+        if self._hardware.faults.get(mv, {}).get("type") in (None, "stuck", "windup"):
+            await self._show(self._link.nodes[mv].read, self._hardware.state.inputs[mv])
+
+    async def _play(self, node: str, value: Any) -> None:
+        """What a person does to the plant. Raises ValueError or TypeError for a value that does not fit."""
+        hardware = self._hardware
+        if node.startswith(FAULT):
+            tag, fault = node.removeprefix(FAULT), SignalFault(**json.loads(value)) if value else None
+            if fault and (cause := fault.misfit(self._app, tag)):
+                raise ValueError(cause)
+            hardware.give(self._plant, hardware.state, tag, fault.model_dump() if fault else None)
+        elif node.startswith(SET):
+            tag = node.removeprefix(SET)
+            hardware.state = self._plant.set(hardware.state, {tag: value})
+            if tag in self._app.mvs:
+                await self._show_read_back(tag)

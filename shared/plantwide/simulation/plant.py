@@ -16,6 +16,7 @@ from plantwide.spec.application import Application
 from plantwide.spec.controllers import Scenario
 from plantwide.spec.faults import ApplicationError, Fault, Problem, path_of, quote, suggestion
 from plantwide.spec.models import Equations
+from plantwide.spec.signal_faults import SignalFault
 
 _RUNAWAY = 1e100
 
@@ -106,19 +107,20 @@ class SimulatedPlant:
         return replace(state, samples=samples) if samples else state
 
     def set(self, state: PlantState, values: dict[str, float]) -> PlantState:
-        """Changes DVs, or parameters of the plant model."""
+        """Changes DVs or parameters of the plant model, or moves MVs by hand."""
         inputs, parameters = dict(state.inputs), dict(state.parameters)
         for name, value in values.items():
-            if name not in self.app.dvs and name not in self._parameters:
-                hint = suggestion(name, [*self.app.dvs, *self._parameters])
-                raise ValueError(f"{quote(name)} is not a DV or a parameter of the plant model{hint}")
+            if name not in inputs and name not in self._parameters:
+                hint = suggestion(name, [*inputs, *self._parameters])
+                raise ValueError(f"{quote(name)} is not an MV, a DV or a parameter of the plant model{hint}")
             if not math.isfinite(value):
                 raise ValueError(f"{name} must be a finite number")
-            (inputs if name in self.app.dvs else parameters)[name] = float(value)
+            is_parameter = name in self._parameters and name not in self.app.dvs
+            (parameters if is_parameter else inputs)[name] = float(value)
         return replace(state, inputs=inputs, parameters=parameters)
 
     def setting(self, state: PlantState, name: str) -> float | None:
-        """The present value of a DV or a parameter."""
+        """The present value of an MV, a DV or a parameter."""
         model = self.app.models[self.scenario.plant]
         listed = model.parameters[name].value if isinstance(model, Equations) and name in self._parameters else None
         return (state.parameters | state.inputs).get(name, listed)
@@ -126,6 +128,10 @@ class SimulatedPlant:
     def changes(self, state: PlantState) -> dict[str, TagChange]:
         """What the scenario's operator does before this cycle."""
         return self._script.changes(state.cycle)
+
+    def faults(self, state: PlantState) -> dict[str, SignalFault | None]:
+        """The faults that the scenario gives or clears before this cycle. `Instruments` has them take effect."""
+        return self._script.faults.get(state.cycle, {})
 
     def _noise(self, cycle: int) -> dict[str, float]:
         """Depends on the seed and the cycle alone, so a restart does not change it."""

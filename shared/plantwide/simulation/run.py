@@ -16,6 +16,7 @@ from plantwide.coordination import (
     run_cycle,
     run_directly,
 )
+from plantwide.simulation.instruments import Instruments
 from plantwide.simulation.plant import PlantError, SimulatedPlant
 from plantwide.simulation.result import Simulation
 from plantwide.spec.faults import ApplicationError, Fault
@@ -40,23 +41,27 @@ def run_scenario(
     lines = np.full((total, len(layout.tags), 1 + len(_LINES)), np.nan)
     run = Simulation(app, scenario, np.empty(total), {}, {}, np.empty(total))
     state, plant_state, settings, mode, done = CycleState(), plant.start(), Settings(app), Mode.CONTROL, 0
+    instruments = Instruments()
     try:
+        instruments.play(plant, plant_state)
         for cycle in range(total):
             for tag, change in plant.changes(plant_state).items():
                 settings = Settings(app, change_tag(app, settings.overrides, tag, change, cycle * app.cycle_time))
-            inputs = CycleInputs(cycle, plant.read(plant_state), mode, settings)
+            ages = {tag: cycles * app.cycle_time for tag, cycles in instruments.ages(cycle).items()}
+            readings = instruments.readings(plant, plant_state)
+            inputs = CycleInputs(cycle, readings, mode, settings, ages=ages, windup=instruments.windup())
             started = time.perf_counter()
             state, record = run_directly(run_cycle(layout, state, inputs), blocks.run)
             run.cycle_ms[cycle], run.time[cycle] = 1000 * (time.perf_counter() - started), record.time
 
-            truth = plant.truth(plant_state) | record.moves
+            truth = plant.truth(plant_state) | instruments.taken(plant_state, record.moves)
             values[cycle] = [truth[tag] for tag in app.tags]
             lines[cycle] = [[record.targets.get(t), *(record.tags[t][key] for key in _LINES)] for t in layout.tags]
             _take_note(run, record, keep_records)
             mode, done = Mode.STANDBY if record.shed else mode, cycle + 1
             if progress:
                 progress(done, total)
-            plant_state = plant.advance(plant_state, record.moves)
+            plant_state = instruments.advance(plant, plant_state, record.moves)
     except PlantError as error:
         run.failure = "; ".join(filter(None, [run.failure, str(error)]))
     run.time, run.cycle_ms = run.time[:done], run.cycle_ms[:done]

@@ -19,6 +19,7 @@ from plantwide.spec.fields import (
     Variable,
     Whole,
 )
+from plantwide.spec.signal_faults import SignalFault
 from plantwide.spec.tags import Gains, Tuning
 
 MAX_HORIZON = 2000
@@ -149,7 +150,9 @@ class Event(Part):
     at: Time
     setpoints: dict[Name, Number] = {}
     set: dict[Variable, Number] = {}
-    """New values of DVs, or of parameters of the plant model."""
+    """New values of DVs, or of parameters of the plant model. For an MV it is a move by hand."""
+    faults: dict[Name, SignalFault | None] = {}
+    """Gives these tags a fault, which lasts until another takes its place or null clears it."""
     tuning: dict[Name, Tuning] = {}
     """What an operator changes: limits, weights, costs, on and off."""
     gains: dict[Name, Gains] = {}

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 from plantwide.spec.application import Application
-from plantwide.spec.controllers import MAX_CYCLES, Scenario
+from plantwide.spec.controllers import MAX_CYCLES, Event, Scenario
 from plantwide.spec.equations import EquationError
 from plantwide.spec.faults import Place, Problem, quote, suggestion
 from plantwide.spec.models import Arx, Equations, StateSpace, inputs_by_output
@@ -232,8 +232,19 @@ def _event_problems(refs: References, scenario: Scenario, place: Place) -> Itera
         yield from refs.keyed((*here, "controllers"), event.controllers, app.switches, "a controller with a switch")
         yield from refs.tuning((*here, "tuning"), event.tuning, tunable, "an MV or a CV")
         yield from refs.gains((*here, "gains"), event.gains, [c.model for c in app.controllers.values()])
+        yield from _signal_fault_problems(refs, event, (*here, "faults"))
         if plant is not None:
-            what = "a DV or a parameter of the plant model"
-            yield from refs.keyed((*here, "set"), event.set, [*app.dvs, *parameters], what)
+            what = "an MV, a DV or a parameter of the plant model"
+            yield from refs.keyed((*here, "set"), event.set, [*app.mvs, *app.dvs, *parameters], what)
         for name in sorted(sizes.intersection(event.set)):
             yield Problem((*here, "set", name), f"{quote(name)} is used in an index or a range, so it cannot change")
+
+
+def _signal_fault_problems(refs: References, event: Event, place: Place) -> Iterator[Problem]:
+    if not event.faults:
+        return
+    measured = [name for name, tag in refs.app.tags.items() if getattr(tag, "measured", True)]
+    yield from refs.keyed(place, event.faults, measured, "an MV, a CV or a measured DV")
+    for tag, fault in event.faults.items():
+        if fault and tag in measured and (cause := fault.misfit(refs.app, tag)):
+            yield Problem((*place, tag), cause)

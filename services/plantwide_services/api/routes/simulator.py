@@ -50,7 +50,7 @@ async def get_plant(deployment: Deployed, platform: Platform) -> Any:
 
 @router.patch("/applications/{name}/simulator", response_model=Plant)
 async def change_plant(deployment: Deployed, change: PlantChange, actor: Engineer, platform: Platform) -> Any:
-    """Set disturbances and parameters, and give signals faults. The controllers are not told."""
+    """Set disturbances and parameters, move MVs by hand, and give signals faults. The controllers are not told."""
     wanted = change.model_dump()
     return await _audited(platform, deployment, actor, wanted, "adjust", values=wanted["set"], faults=wanted["faults"])
 
