@@ -22,8 +22,8 @@ def new_results(
     app, lab = layout.app, layout.labs[tag]
     results = [(app.cycle_at(lab.delay), reading)] if reading is not None and reading != state.reading else []
     entered = settings.overrides.get(tag, {}).get("results", [])
-    for result in (result for result in entered if result not in (state.entered or [])):
-        _, time, value = result
+    counted = {(serial, value) for serial, _, value in state.entered or ()}  # a new time unit changes their times
+    for _, time, value in (result for result in entered if (result[0], result[2]) not in counted):
         if (age := max(cycle - round((time - settings.time_offset) / app.cycle_time), 0)) <= app.lab_memory(tag) + 1:
             results.append((age, value))
     newest, sampled = state.value, state.sampled

@@ -1,0 +1,77 @@
+"""What two versions of an application have in common, and so what may be carried from one to the other."""
+
+from typing import Any
+
+from plantwide.coordination.layout import Unit
+from plantwide.spec.application import Application
+from plantwide.spec.fields import SECONDS, Part
+
+_READ_BY_ESTIMATOR = {"estimator", "states", "linearize_at", "schedule", "batch"}  # of a controller's keys
+
+
+def time_factor(old: Application, new: Application) -> float:
+    """What a time in the old version's time unit is multiplied by, to give it in the new version's."""
+    return SECONDS[old.time_unit] / SECONDS[new.time_unit]
+
+
+def unit_changed(old: Application, new: Application, tag: str) -> bool:
+    """Of a tag in both versions. To name a unit where there was none changes nothing, if the nominal value stays."""
+    before, after = old.tags[tag], new.tags[tag]
+    units = {before.unit.strip(), after.unit.strip()}
+    return len(units) == 2 and ("" not in units or before.nominal != after.nominal)
+
+
+def same_signal(old: Application, new: Application, tag: str) -> bool:
+    """The tag is in both versions, of the same kind, in the same unit, and read from the same place."""
+    if tag not in old.tags or type(new.tags.get(tag)) is not type(old.tags[tag]):
+        return False
+    return not unit_changed(old, new, tag) and _source(old, tag) == _source(new, tag)
+
+
+def _source(app: Application, tag: str) -> tuple[object, ...]:
+    link = app.link
+    if link.type == "opcua" and tag in link.nodes:
+        return link.type, link.endpoint, link.nodes[tag].read
+    return (link.type,)
+
+
+def same_estimator(old: Unit, new: Unit) -> bool:
+    """The state of one controller's estimator means the same to the other's.
+
+    Limits and weights set only the scales of that state, which the estimator converts by itself.
+    """
+    if _estimator_facts(old) != _estimator_facts(new):
+        return False
+    return all(same_signal(old.app, new.app, tag) for tag in _tags_of(old))
+
+
+def same_problem(old: Unit, new: Unit) -> bool:
+    """Of two controllers with the same estimator: they differ in descriptions at most, so even a plan stays good."""
+    return _facts(old.spec) == _facts(new.spec) and all(
+        _facts(old.app.tags[tag]) == _facts(new.app.tags[tag]) for tag in _tags_of(old)
+    )
+
+
+def _estimator_facts(unit: Unit) -> list[object]:
+    app, keys = unit.app, unit.spec.model_dump(include=_READ_BY_ESTIMATOR)
+    for region in keys["schedule"]["regions"] if keys["schedule"] else ():
+        del region["model"]  # its content is compared, whatever it is called
+    return [
+        (app.time_unit, app.sample_time, unit.every),
+        (unit.kind, unit.u, unit.v, unit.y, unit.cvs, unit.lab_memory > 0),
+        keys,
+        [_facts(app.models[name]) for name in unit.models],
+        {tag: (app.tags[tag].nominal, app.tags[tag].transform) for tag in _tags_of(unit)},
+    ]
+
+
+def _tags_of(unit: Unit) -> set[str]:
+    """With the unmeasured inputs of its models, whose nominal values those models are run at."""
+    inputs = [name for model in unit.models for name in unit.app.inputs_of(model)]
+    return {*unit.w, *unit.y, *inputs} & unit.app.tags.keys()
+
+
+def _facts(part: Part) -> str:
+    """As text, because the order of a model's states and responses is the order of the estimator's states."""
+    facts: dict[str, Any] = part.model_dump(exclude={"description"})
+    return repr(facts)
