@@ -16,6 +16,7 @@ from plantwide.coordination import (
     carry_state,
     decode,
     encode,
+    note_writes,
     run_cycle,
 )
 from plantwide.spec import Application
@@ -119,7 +120,7 @@ class Control:
             record = replace(record, shed=shed, reason=reason)
         if test and test.active:
             test, record = self._tester.overrule(test, record, model.layout, self._settings, veto)
-            state.signals.last_known.update(record.moves)
+            note_writes(state, record.moves)
 
         if note:
             record = replace(record, reason="; ".join(filter(None, [note, record.reason])))

@@ -19,6 +19,7 @@ from plantwide_services.coordinator.simulator_link import SimulatorLink
 from plantwide_services.runtime.catalog import Catalog
 from plantwide_services.runtime.deployment import Deployment
 from plantwide_services.runtime.errors import Fenced, NotFound, Refusal, first_line
+from plantwide_services.runtime.plant_time import stored_version
 from plantwide_services.runtime.service import Service, pause
 from plantwide_services.runtime.store import applications, history
 from plantwide_services.runtime.store.database import Database
@@ -36,6 +37,7 @@ class Runner:
         self._lease = Lease(service.bus, deployment)
         self._context: LinkContext | None = None
         self._trouble: str | None = None
+        self._versions: dict[int, Application | None] = {}  # the deployed one, and the one that ran the last cycle
         self.deployment = deployment  # as the coordinator last saw it
         self.changed = asyncio.Event()
         self.heir = ""  # the coordinator to hand over to, after the cycle in hand
@@ -89,7 +91,7 @@ class Runner:
         version, model = deployment.version, await self._catalog.get(deployment.digest)
         if self._context is not None and self._context.model is not model:
             metrics.forget(deployment.name)  # its tags and controllers may have gone
-        control = Control(service.bus, lease, await service.live.checkpoint(deployment.id))
+        control = await self._control_for(deployment, model)
         self._context = LinkContext(service, self._database, lease, control, model, self.changed)
         link = LINKS[deployment.link](self._context)
         published = None
@@ -102,6 +104,17 @@ class Runner:
                 deployment = await link.wait()
         finally:
             await link.close()
+
+    async def _control_for(self, deployment: Deployment, model: Model) -> Control:
+        """If another version ran the last cycle, its state is carried over. Only a takeover needs the database."""
+        control = Control(self._service.bus, self._lease, await self._service.live.checkpoint(deployment.id))
+        ran, known = control.progress.version, self._versions | {deployment.version: model.app}
+        if ran not in (0, deployment.version):
+            if ran not in known:
+                known[ran] = await self._database.read(stored_version, deployment, ran)
+            await asyncio.to_thread(control.succeed, known[ran], model.app)  # a large model takes long to compare
+        self._versions = {version: app for version, app in known.items() if version in (ran, deployment.version)}
+        return control
 
     async def _report(self, error: Exception) -> None:
         trouble = first_line(error)

@@ -1,15 +1,20 @@
 """Puts a step test's moves in a cycle's record, under the same limits and the same clamp as a controller's."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 from plantwide.coordination import CycleRecord, Layout, Mode, Settings
 from plantwide.coordination.goals import FORBIDDEN
 from plantwide.coordination.moves import clamp_move
+from plantwide.coordination.mv_states import FOLLOWING
 from plantwide.identification.steptest.sequencer import Plan, WatchedCv, step
 from plantwide_services.coordinator.lease import Lease
 from plantwide_services.runtime.bus import Bus
 from plantwide_services.runtime.deployment import Deployment
 from plantwide_services.runtime.step_tests import PLAN, Order, Run, cut_short, run_of
+
+Limits = dict[str, dict[str, Any]]  # the settings in force, by tag
 
 _MV_LIMITS = ("low", "high", "max_move_up", "max_move_down")
 
@@ -38,33 +43,19 @@ class StepTester:
         """`record` is of a cycle in which the controllers wrote nothing. Its values have passed the signal checks."""
         assert self._order and self._plan
         limits = {tag: settings.of(tag, layout.owners.get(tag), record.cycle) for tag in layout.tags}
-        lost = [
-            f"{t} is critical, and has a bad reading"
-            for t, v in record.values.items()
-            if v is None and layout.app.tags[t].critical
-        ]
-        off = [f"{mv} was switched off" for mv in self._plan.mvs if not limits[mv]["enabled"]]
         state = run.state
         if self._order.stop and state.phase not in ("finished", "abandoned"):
             state = state.model_copy(update={"phase": "abandoned", "reason": "it was stopped"})
         elif veto and not state.base:
             return run.model_copy(update={"state": state.model_copy(update={"reason": veto})}), record
-        for cause in filter(None, [veto, *lost, *off]):
+        if cause := veto or next(_causes_to_stop(self._plan, record, layout, limits), ""):
             return cut_short(run, cause), record
 
-        mvs = {
-            mv: tested.model_copy(update={key: limits[mv].get(key) for key in _MV_LIMITS})
-            for mv, tested in self._plan.mvs.items()
-        }
-        cvs = {
-            cv: self._plan.cvs.get(cv, WatchedCv()).model_copy(update={k: limits[cv].get(k) for k in ("low", "high")})
-            for cv in layout.app.cvs
-            if limits[cv].keys() & {"low", "high"}
-        }
-        after, wanted = step(self._plan.model_copy(update={"mvs": mvs, "cvs": cvs}), state, record.values)
+        values = _with_commands(record, self._plan)
+        after, wanted = step(_within_limits(self._plan, layout, limits), state, values)
         moves = {}
         for mv, value in wanted.items():
-            if (present := record.values[mv]) is not None:
+            if (present := values[mv]) is not None:
                 blocked = {f"max_move_{way}": 0.0 for way in FORBIDDEN.get(record.tags[mv]["windup"] or "", ())}
                 moves[mv] = clamp_move(value, present, limits[mv] | blocked)
         # A limit that has been moved since the start may keep an MV from getting all the way back.
@@ -73,4 +64,37 @@ class StepTester:
         run = run.model_copy(update={"state": after, "active": not over, "start": start, "end": record.time})
         note = f"step test: {after.phase}" + (f", {after.reason}" if after.reason else "")
         reason = "; ".join(filter(None, [note, record.reason]))
-        return run, replace(record, mode=Mode.CONTROL, moves=moves, values=record.values | moves, reason=reason)
+        tags = record.tags | {mv: record.tags[mv] | {"command": value} for mv, value in moves.items()}
+        values = record.values | moves
+        return run, replace(record, mode=Mode.CONTROL, moves=moves, values=values, tags=tags, reason=reason)
+
+
+def _causes_to_stop(plan: Plan, record: CycleRecord, layout: Layout, limits: Limits) -> Iterator[str]:
+    for tag, value in record.values.items():
+        if value is None and layout.app.tags[tag].critical:
+            yield f"{tag} is critical, and has a bad reading"
+    for mv in plan.mvs:
+        if not limits[mv]["enabled"]:
+            yield f"{mv} was switched off"
+        if (status := record.tags[mv]["following"]) != FOLLOWING:
+            yield f"{mv} does not follow what is written to it ({status})"
+
+
+def _with_commands(record: CycleRecord, plan: Plan) -> dict[str, float | None]:
+    """The cycle's values, with each tested MV at its last write. One that cannot be read stays unread."""
+    commands = {mv: record.tags[mv]["command"] for mv in plan.mvs if record.values[mv] is not None}
+    return record.values | {mv: command for mv, command in commands.items() if command is not None}
+
+
+def _within_limits(plan: Plan, layout: Layout, limits: Limits) -> Plan:
+    """The plan under the limits in force, which an operator may have changed since it was made."""
+    mvs = {
+        mv: tested.model_copy(update={key: limits[mv].get(key) for key in _MV_LIMITS})
+        for mv, tested in plan.mvs.items()
+    }
+    cvs = {
+        cv: plan.cvs.get(cv, WatchedCv()).model_copy(update={key: limits[cv].get(key) for key in ("low", "high")})
+        for cv in layout.app.cvs
+        if limits[cv].keys() & {"low", "high"}
+    }
+    return plan.model_copy(update={"mvs": mvs, "cvs": cvs})

@@ -12,16 +12,17 @@ from plantwide.coordination import (
     CycleRecord,
     CycleState,
     Mode,
-    Overrides,
     Settings,
     SettingsError,
     TagChange,
-    carry_over,
+    carry_changes,
+    carry_state,
     change_tag,
     decode,
     run_cycle,
     run_directly,
 )
+from plantwide.coordination.likeness import time_factor
 from plantwide.reports.files import write_json, write_trend
 from plantwide.reports.page import Chart, Line, Page, Section, write_page
 from plantwide.simulation import PlantError
@@ -29,6 +30,7 @@ from plantwide.spec import Application
 from plantwide_services.jobs import present
 from plantwide_services.jobs.present import Present
 from plantwide_services.jobs.task import Failure, Task
+from plantwide_services.runtime.plant_time import offset_of_record
 
 
 @dataclass
@@ -41,10 +43,9 @@ class Future:
     limits: dict[str, dict[str, Any]] = field(default_factory=dict)  # in force at the end
 
 
-def run_on(
-    app: Application, state: CycleState, overrides: Overrides, now: Present, cycles: range, tick: Callable[[], None]
-) -> Future:
-    blocks, settings, plant_state, mode = Blocks(app), Settings(app, overrides), now.state, Mode.CONTROL
+def run_on(settings: Settings, state: CycleState, now: Present, cycles: range, tick: Callable[[], None]) -> Future:
+    app = settings.app
+    blocks, plant_state, mode = Blocks(app), now.state, Mode.CONTROL
     future = Future({tag: [] for tag in blocks.layout.tags})
     try:
         for cycle in cycles:
@@ -68,7 +69,6 @@ def run_on(
 def look_ahead(task: Task) -> None:
     snapshot, running = decode((task.folder / "snapshot").read_bytes()), task.application("running")
     record: CycleRecord = decode(snapshot["record"])
-    state, overrides = decode(snapshot["state"]), snapshot["overrides"]
     try:
         if snapshot["plant"]:
             scenario = snapshot["scenario"] or running.link.scenario
@@ -78,25 +78,39 @@ def look_ahead(task: Task) -> None:
     except PlantError as error:
         raise Failure(str(error)) from None
     proposed = task.application("proposed") if "proposed" in task.sources else running
-    changed, dropped = carry_over(proposed, overrides)
-    notes = [f"an operator's change would be dropped: {each}" for each in dropped]
+    cycles = range(record.cycle + 1, record.cycle + 1 + task.request["cycles"])
+    unchanged = Settings(running, snapshot["overrides"], offset_of_record(running, record.cycle, record.time))
+    changed, notes = _proposed_settings(unchanged, proposed, task.request["changes"], cycles.start)
     if record.mode is not Mode.CONTROL:
         notes.append(f"{running.name} is in {record.mode}; both runs show it in control from the next cycle")
-    cycles = range(record.cycle + 1, record.cycle + 1 + task.request["cycles"])
-    for tag, change in task.request["changes"].items():
-        try:
-            changed = change_tag(proposed, changed, tag, TagChange(**change), cycles.start * proposed.cycle_time)
-        except SettingsError as error:
-            raise Failure(f"changes.{error}") from None
     done = iter(range(1, 2 * len(cycles) + 1))
 
     def tick() -> None:
         task.progress(next(done), 2 * len(cycles))
 
-    futures = {"unchanged": run_on(running, state, overrides, now, cycles, tick)}
-    state = decode(snapshot["state"]) if proposed is running else CycleState()  # as a deployment does
-    futures["proposed"] = run_on(proposed, state, changed, now, cycles, tick)
-    _save(task, running, [float(f"{cycle * running.cycle_time:.13g}") for cycle in cycles], futures, notes)
+    futures = {"unchanged": run_on(unchanged, decode(snapshot["state"]), now, cycles, tick)}
+    state = decode(snapshot["state"])
+    if proposed is not running:
+        state = carry_state(running, proposed, state, cycles.start)
+    futures["proposed"] = run_on(changed, state, now, cycles, tick)
+    _save(task, running, [unchanged.time_of(cycle) for cycle in cycles], futures, notes)
+
+
+def _proposed_settings(
+    unchanged: Settings, proposed: Application, changes: dict[str, dict[str, Any]], cycle: int
+) -> tuple[Settings, list[str]]:
+    """What a deployment would carry over, with the changes made at `cycle`, and notes on what it would not carry."""
+    carried = carry_changes(unchanged.app, proposed, unchanged.overrides, unchanged.time_of(cycle))
+    notes = [f"an operator's change would be dropped: {each}" for each in carried.dropped]
+    notes += [f"a deployment would go to standby: {each}" for each in carried.lost]
+    overrides, time_offset = carried.overrides, unchanged.time_offset * time_factor(unchanged.app, proposed)
+    now = Settings(proposed, {}, time_offset).time_of(cycle)
+    for tag, change in changes.items():
+        try:
+            overrides = change_tag(proposed, overrides, tag, TagChange(**change), now)
+        except SettingsError as error:
+            raise Failure(f"changes.{error}") from None
+    return Settings(proposed, overrides, time_offset), notes
 
 
 def _save(task: Task, app: Application, time: list[float], futures: dict[str, Future], notes: list[str]) -> None:

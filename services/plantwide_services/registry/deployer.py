@@ -9,9 +9,11 @@ import sqlalchemy as sa
 
 from plantwide_services.registry import versions
 from plantwide_services.registry.checker import Checked, Checker
+from plantwide_services.registry.effects import Effects, effects_of
 from plantwide_services.runtime.changes import publish
-from plantwide_services.runtime.deployment import Progress, check_revision, revision_of
+from plantwide_services.runtime.deployment import Deployment, check_revision, revision_of
 from plantwide_services.runtime.errors import Unavailable, fault, invalid
+from plantwide_services.runtime.live import Checkpoint
 from plantwide_services.runtime.service import Service
 from plantwide_services.runtime.store import applications
 from plantwide_services.runtime.store.database import Database
@@ -19,6 +21,10 @@ from plantwide_services.runtime.store.database import Database
 log = logging.getLogger(__name__)
 
 PATIENCE_S = 20  # for a service that is being restarted
+
+
+def _check_revision(expected: str | None, deployment: Deployment, live: Checkpoint) -> None:
+    check_revision(expected, revision_of(deployment, live.progress), f"the mode or the version of {deployment.name}")
 
 
 class Deployer:
@@ -49,18 +55,27 @@ class Deployer:
         source = await self._database.read(applications.source, deployment, version)
         await self._warm(await self._checker.check(source, f"{name}, version {version}"))
 
-        def switch(connection: sa.Connection, progress: Progress) -> list[str]:
-            revision = revision_of(applications.lock(connection, name), progress)
-            check_revision(expected, revision, f"the mode or the version of {name}")
-            return versions.switch(connection, name, version, actor)
+        def switch(connection: sa.Connection, live: Checkpoint) -> Effects:
+            _check_revision(expected, applications.lock(connection, name), live)
+            return versions.switch(connection, name, version, actor, live)
 
-        dropped = await self._database.write(switch, (await self._live.status(deployment.id)).progress)
+        effects = await self._database.write(switch, await self._live.checkpoint(deployment.id))
         await self._run(name)
-        return {"name": name, "version": version, "dropped": dropped}
+        return {"name": name, "version": version, "dropped": effects.dropped, "standby": effects.standby}
+
+    async def dry_run(self, name: str, version: int, expected: str | None = None) -> dict[str, Any]:
+        """The answer that `deploy` would give now. Nothing is built, and nothing changes."""
+        deployment = await self._database.read(applications.get, name)
+        live = await self._live.checkpoint(deployment.id)
+        _check_revision(expected, deployment, live)
+        effects = await self._database.read(effects_of, deployment, version, live)
+        return {"name": name, "version": version, "dropped": effects.dropped, "standby": effects.standby}
 
     async def install(self, file: Checked, scenario: str | None) -> None:
         await self._warm(file)
-        await self._database.write(versions.install, file, scenario, "start-up")
+        deployment = await self._database.read(applications.find, file.name)
+        live = await self._live.checkpoint(deployment.id) if deployment else None
+        await self._database.write(versions.install, file, scenario, "start-up", live)
         await self._run(file.name)
 
     async def remove(self, name: str, actor: str) -> None:

@@ -62,6 +62,7 @@ async def run(service: Service) -> None:
                 {
                     "store": deployer.store,
                     "deploy": deployer.deploy,
+                    "dry_run": deployer.dry_run,
                     "remove": deployer.remove,
                     "check": checker.name_in,
                     "responses": checker.step_responses,

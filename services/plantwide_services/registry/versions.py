@@ -5,11 +5,11 @@ from datetime import UTC, datetime
 
 import sqlalchemy as sa
 
-from plantwide.coordination import carry_over
-from plantwide.spec import parse_application
 from plantwide_services.registry.checker import Checked
+from plantwide_services.registry.effects import Effects, effects_of
 from plantwide_services.runtime.deployment import Deployment, Progress, check_revision, request_in_force
 from plantwide_services.runtime.errors import Conflict
+from plantwide_services.runtime.live import Checkpoint
 from plantwide_services.runtime.store import applications, audit, tables
 
 
@@ -42,31 +42,23 @@ def _insert_version(connection: sa.Connection, application_id: object, version: 
     audit.note(connection, file.name, actor, "store", after={"version": version, "digest": file.digest})
 
 
-def switch(connection: sa.Connection, name: str, version: int, actor: str) -> list[str]:
-    """Deploy a stored version, and return the operators' changes that do not fit it.
-
-    The requested mode stays, unless the version is linked to another kind of plant.
-    """
+def switch(connection: sa.Connection, name: str, version: int, actor: str, live: Checkpoint | None) -> Effects:
+    """Deploy a stored version. The requested mode stays, unless the effects give a reason for standby."""
     deployment = applications.lock(connection, name)
+    effects = effects_of(connection, deployment, version, live)
     if version == deployment.version:
-        return []
-    app = parse_application(applications.source(connection, deployment, version))
-    overrides, dropped = carry_over(app, deployment.overrides)
-    scenario = deployment.scenario if deployment.scenario in app.scenarios else None
-    applications.update(connection, deployment, version=version, overrides=overrides, scenario=scenario)
-    before, after = {"version": deployment.version}, {"version": version, "dropped": dropped}
-    audit.note(connection, name, actor, "deploy", before=before, after=after)
-    if app.link.type != deployment.link:
-        reason = f"the link changed from {deployment.link} to {app.link.type}"
-        applications.force_standby(connection, deployment, reason, actor)
-    elif app.link.type == "opcua":
-        old = parse_application(applications.source(connection, deployment, deployment.version))
-        if app.link != old.link:
-            applications.force_standby(connection, deployment, "the link's endpoint or nodes changed", actor)
-    return dropped
+        return effects
+    applications.update(connection, deployment, version=version, overrides=effects.overrides, scenario=effects.scenario)
+    after = {"version": version, "dropped": effects.dropped} | ({"standby": effects.standby} if effects.standby else {})
+    audit.note(connection, name, actor, "deploy", before={"version": deployment.version}, after=after)
+    if effects.standby:
+        applications.force_standby(connection, deployment, effects.standby, actor)
+    return effects
 
 
-def install(connection: sa.Connection, file: Checked, scenario: str | None, actor: str) -> None:
+def install(
+    connection: sa.Connection, file: Checked, scenario: str | None, actor: str, live: Checkpoint | None
+) -> None:
     """Deploy a file that was given at start-up.
 
     The same file as at the last start changes nothing, so a restart does not undo what was deployed since.
@@ -80,7 +72,7 @@ def install(connection: sa.Connection, file: Checked, scenario: str | None, acto
     given_last = connection.scalar(sa.select(column).where(tables.applications.c.id == deployment.id))
     new_scenario = scenario not in (None, deployment.scenario)
     if file.digest != deployment.digest and (file.digest != given_last or new_scenario):
-        switch(connection, file.name, add(connection, file, actor)[0], actor)
+        switch(connection, file.name, add(connection, file, actor)[0], actor, live)
     if new_scenario:  # a scenario starts from the settings in the file
         applications.update(connection, deployment, scenario=scenario, overrides={})
         before = {"scenario": deployment.scenario, "changes": deployment.overrides}

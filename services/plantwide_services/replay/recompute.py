@@ -15,15 +15,18 @@ from plantwide.coordination import (
     Mode,
     Overrides,
     Settings,
-    carry_over,
+    carry_changes,
     decode,
+    note_writes,
     run_cycle,
     run_directly,
 )
 from plantwide.coordination.layout import size_of
+from plantwide.coordination.mv_states import changed
 from plantwide.spec import Application
 from plantwide_services.replay.records import Records
 from plantwide_services.runtime.errors import Invalid
+from plantwide_services.runtime.plant_time import offset_of_record
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,9 @@ def recompute(
 ) -> Iterator[Outcome]:
     """With `other`, a what-if: it starts afresh from the readings, and none of its blocks fails for want of a worker.
 
+    The first cycle after a deployment is stored with the state that was carried into it, which release 0.1.0 left
+    empty. So a replay keeps across a deployment exactly what the coordinator kept.
+
     The loop is open. Each cycle is given the plant as it was, whatever the cycle before would have written.
     """
     blocks, version, state = Blocks(other) if other else None, None, CycleState()
@@ -51,18 +57,28 @@ def recompute(
             blocks, settings = blocks if other else Blocks(recorded_app), None
             _expect_same_signals(blocks, recorded_app, seen)
         assert blocks is not None
-        if stored.overrides is not None or settings is None:
+        if stored.overrides is not None or settings is None or settings.time_of(seen["cycle"]) != seen["time"]:
             overrides = overrides if stored.overrides is None else stored.overrides
-            settings = Settings(blocks.app, carry_over(other, overrides)[0] if other else overrides)
+            carried = carry_changes(recorded_app, other, overrides, seen["time"]).overrides if other else overrides
+            settings = Settings(blocks.app, carried, offset_of_record(blocks.app, seen["cycle"], seen["time"]))
         if stored.state and not other:
             state = decode(stored.state)
         state, record = _cycle(blocks, state, settings, seen, as_it_ran=other is None)
+        if other:
+            _as_it_was_written(state, record, seen["moves"])
         if seen.get("step_test"):  # no controller made these moves, so there is nothing to work out again
             record = replace(record, mode=Mode.CONTROL, moves=seen["moves"])
-            state.signals.last_known.update(record.moves)
+            note_writes(state, record.moves)
         if record.cycle >= first:
             moves = {mv: (seen["moves"].get(mv), record.moves.get(mv)) for mv in seen["moves"] | record.moves}
             yield Outcome(record.cycle, record.time, moves, list(_differences(blocks.app, seen, record, tolerance)))
+
+
+def _as_it_was_written(state: CycleState, record: CycleRecord, written: dict[str, float]) -> None:
+    """The next read-backs answer the recorded moves. Judged against a what-if's, no MV would seem to follow."""
+    mvs = state.signals.mvs
+    mvs.update({mv: changed(mvs[mv], base=record.tags[mv]["base"], written=False) for mv in record.moves})
+    note_writes(state, {mv: value for mv, value in written.items() if mv in mvs})
 
 
 def _expect_same_signals(blocks: Blocks | None, recorded: Application, seen: dict[str, Any]) -> None:
@@ -91,6 +107,8 @@ def _cycle(
     windup = {tag: part["windup"] for tag, part in seen["variables"].items() if part.get("windup")}
     mode = Mode(seen["requested_mode"])
     inputs = CycleInputs(seen["cycle"], seen["readings"], mode, settings, seen["ages"], windup, has_time)
+    if as_it_ran and seen.get("alarms") is None:  # a record of release 0.1.0
+        inputs = replace(inputs, first_release_rules=True)
     return run_directly(run_cycle(blocks.layout, state, inputs), run)
 
 

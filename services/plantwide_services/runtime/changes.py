@@ -15,6 +15,7 @@ from plantwide_services.runtime.deployment import (
 )
 from plantwide_services.runtime.errors import Conflict, NotFound, fault, invalid
 from plantwide_services.runtime.live import DEPLOYMENTS, Live
+from plantwide_services.runtime.plant_time import settings_in_force, with_clock
 from plantwide_services.runtime.store import applications, audit
 from plantwide_services.runtime.store.database import Database
 
@@ -72,21 +73,22 @@ async def change_variable(
     elif not getattr(app.tags[tag], "measured", True):
         raise invalid([fault(tag, "an unmeasured DV has no settings; the simulator's routes can set its value")])
 
-    def change(connection: sa.Connection, cycle: int) -> None:
+    def change(connection: sa.Connection, progress: Progress, cycle: int) -> None:
         deployment = applications.lock(connection, seen.name)
         if deployment.digest != seen.digest:
             raise Conflict(f"another version of {seen.name} has just been deployed; send the change again")
         check_revision(expected, settings_revision(deployment, tag), name)
+        settings = settings_in_force(app, deployment, with_clock(connection, deployment, progress))
         try:
-            overrides = change_tag(app, deployment.overrides, tag, wanted, cycle * app.cycle_time)
+            overrides = change_tag(app, deployment.overrides, tag, wanted, settings.time_of(cycle))
         except SettingsError as error:
             raise invalid([fault(name, str(error).removeprefix(f"{name}: "))]) from None
-        old, new = (Settings(app, given).describe(tag, cycle) for given in (deployment.overrides, overrides))
+        old, new = settings.describe(tag, cycle), Settings(app, overrides, settings.time_offset).describe(tag, cycle)
         if wanted.result is not None:
             new["result"] = {"value": wanted.result.value, "sampled_at": overrides[tag]["results"][-1][1]}
         changed = [key for key in old | new if old.get(key) != new.get(key) or key in wanted.model_fields_set]
         keys = [key for key in changed if key != "results"]
-        before, after = ({key: settings.get(key) for key in keys} for settings in (old, new))
+        before, after = ({key: values.get(key) for key in keys} for values in (old, new))
         applications.update(connection, deployment, overrides=overrides)
         audit.note(
             connection,
@@ -100,7 +102,7 @@ async def change_variable(
 
     progress = (await live.status(seen.id)).progress
     overdue = _cycles_overdue(seen, app, progress, await _now(live)) if wanted.result else 0
-    await database.write(change, progress.next_cycle + overdue)
+    await database.write(change, progress, progress.next_cycle + overdue)
     await publish(database, live, seen.name)
 
 

@@ -52,6 +52,16 @@ def deployment_from(stored: bytes | str) -> Deployment:
     return Deployment.model_validate_json(stored)
 
 
+class Clock(BaseModel):
+    """Plant time is `time_offset` + cycle * `sample_time`, in `time_unit`."""
+
+    model_config = ConfigDict(frozen=True)
+
+    time_offset: float
+    sample_time: float
+    time_unit: str
+
+
 class Progress(BaseModel):
     """The facts about an application's last cycle that are not the library's concern."""
 
@@ -59,6 +69,7 @@ class Progress(BaseModel):
 
     next_cycle: int = 0
     version: int = 0
+    clock: Clock | None = None  # None before the first cycle, and as release 0.1.0 saved it
     epoch: int = 0
     recorded_at: float | None = None  # seconds since 1970
     duration_s: float = 0

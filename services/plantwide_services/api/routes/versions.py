@@ -6,8 +6,9 @@ from fastapi import APIRouter, Path, Request, Response
 
 from plantwide_services.api.access import Engineer, Expected
 from plantwide_services.api.backend import LARGEST_ID, Deployed, Name, Platform
+from plantwide_services.api.deployment_schemas import DeployReply, DeployRequest
 from plantwide_services.api.problems import documented
-from plantwide_services.api.schemas import EXAMPLE_FILE, DeployReply, DeployRequest, Stored, Version
+from plantwide_services.api.schemas import EXAMPLE_FILE, Stored, Version
 from plantwide_services.runtime.errors import Invalid
 from plantwide_services.runtime.store import applications
 
@@ -47,10 +48,15 @@ async def store_version(
 async def deploy_version(
     deployment: Deployed, body: DeployRequest, actor: Engineer, expected: Expected, platform: Platform
 ) -> Any:
-    """Deploy a stored version, or roll back to one. The mode and operators' changes carry over."""
-    return await platform.ask_registry(
-        "deploy", name=deployment.name, version=body.version, actor=actor, expected=expected
-    )
+    """Deploy a stored version, or roll back to one. The mode and operators' changes carry over.
+
+    If an "off", a tighter limit or the meaning of a value would be lost, the application goes to standby, and
+    `standby` says why. With `dry_run` the answer is the same, and nothing changes.
+    """
+    wanted = {"name": deployment.name, "version": body.version, "expected": expected}
+    if body.dry_run:
+        return await platform.ask_registry("dry_run", **wanted) | {"dry_run": True}
+    return await platform.ask_registry("deploy", actor=actor, **wanted)
 
 
 @router.get("/applications/{name}/versions")
