@@ -1,8 +1,11 @@
 """Changes to a running application: committed with their audit entry, then copied to Redis for the next cycle."""
 
+from dataclasses import dataclass
+
 import sqlalchemy as sa
 
-from plantwide.coordination import CONTROLLER, Mode, Settings, SettingsError, TagChange, change_tag
+from plantwide.coordination import CONTROLLER, Mode, Overrides, Settings, SettingsError, TagChange, change_tag
+from plantwide.coordination.change_warnings import change_warnings
 from plantwide.spec import Application
 from plantwide.spec.faults import quote, suggestion
 from plantwide_services.runtime.deployment import (
@@ -18,6 +21,12 @@ from plantwide_services.runtime.live import DEPLOYMENTS, Live
 from plantwide_services.runtime.plant_time import settings_in_force, with_clock
 from plantwide_services.runtime.store import applications, audit
 from plantwide_services.runtime.store.database import Database
+
+
+@dataclass(frozen=True)
+class Changed:
+    overrides: Overrides  # with the change in them
+    warnings: list[str]
 
 
 async def publish(database: Database, live: Live, name: str) -> Deployment | None:
@@ -62,8 +71,9 @@ async def change_variable(
     wanted: TagChange,
     actor: str,
     expected: str | None = None,
-) -> None:
-    """`tag` is a tag, or CONTROLLER and a controller's name."""
+    dry_run: bool = False,
+) -> Changed:
+    """`tag` is a tag, or CONTROLLER and a controller's name. A dry run is judged alike, and changes nothing."""
     name = tag.removeprefix(CONTROLLER)
     if name != tag:
         if name not in app.switches:
@@ -73,7 +83,7 @@ async def change_variable(
     elif not getattr(app.tags[tag], "measured", True):
         raise invalid([fault(tag, "an unmeasured DV has no settings; the simulator's routes can set its value")])
 
-    def change(connection: sa.Connection, progress: Progress, cycle: int) -> None:
+    def change(connection: sa.Connection, progress: Progress, cycle: int) -> Changed:
         deployment = applications.lock(connection, seen.name)
         if deployment.digest != seen.digest:
             raise Conflict(f"another version of {seen.name} has just been deployed; send the change again")
@@ -83,6 +93,9 @@ async def change_variable(
             overrides = change_tag(app, deployment.overrides, tag, wanted, settings.time_of(cycle))
         except SettingsError as error:
             raise invalid([fault(name, str(error).removeprefix(f"{name}: "))]) from None
+        outcome = Changed(overrides, change_warnings(app, overrides, tag, wanted, settings.time_of(cycle)))
+        if dry_run:
+            return outcome
         old, new = settings.describe(tag, cycle), Settings(app, overrides, settings.time_offset).describe(tag, cycle)
         if wanted.result is not None:
             new["result"] = {"value": wanted.result.value, "sampled_at": overrides[tag]["results"][-1][1]}
@@ -99,11 +112,14 @@ async def change_variable(
             before=before,
             after=after,
         )
+        return outcome
 
     progress = (await live.status(seen.id)).progress
-    overdue = _cycles_overdue(seen, app, progress, await _now(live)) if wanted.result else 0
-    await database.write(change, progress, progress.next_cycle + overdue)
+    is_timed = wanted.result or wanted.preview or wanted.expires_in
+    overdue = _cycles_overdue(seen, app, progress, await _now(live)) if is_timed else 0
+    outcome = await database.write(change, progress, progress.next_cycle + overdue)
     await publish(database, live, seen.name)
+    return outcome
 
 
 async def _now(live: Live) -> float:
@@ -112,8 +128,9 @@ async def _now(live: Live) -> float:
 
 
 def _cycles_overdue(deployment: Deployment, app: Application, progress: Progress, now: float) -> int:
-    """A plant in real time goes on while no cycle runs, and the age of a lab sample counts back from its clock."""
-    waits = deployment.link == "rest" or deployment.scenario or app.link.scenario
+    """A plant in real time goes on while no cycle runs, and the times in a change count from its clock."""
+    caller_waits = deployment.link == "rest" and not (progress.caller and progress.caller.in_real_time)
+    waits = caller_waits or deployment.scenario or app.link.scenario
     if waits or progress.recorded_at is None or progress.period_s < app.sample_time_s:
         return 0
     return max(int((now - progress.recorded_at) / progress.period_s), 0)

@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict
 from plantwide.coordination import Mode
 from plantwide.spec import Application
 from plantwide_services.runtime.errors import Stale
+from plantwide_services.runtime.rest_caller import RestCaller
 from plantwide_services.runtime.step_tests import Run
 
 ANSWERS_KEPT = 10_000  # request ids remembered for each application
@@ -81,6 +82,7 @@ class Progress(BaseModel):
     shed_reason: str | None = None
     step_test: Run | None = None  # the latest
     tested: bool = False  # the cycle's moves were a step test's
+    caller: RestCaller | None = None  # of a rest link
 
 
 def request_in_force(deployment: Deployment, progress: Progress) -> tuple[Mode, str | None]:

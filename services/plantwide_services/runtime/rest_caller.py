@@ -2,6 +2,8 @@
 
 from pydantic import BaseModel, ConfigDict
 
+PAUSED = "the caller has paused"  # in every reason that a pause gives
+
 
 class RestCaller(BaseModel):
     model_config = ConfigDict(frozen=True)
