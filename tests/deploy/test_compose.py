@@ -148,7 +148,7 @@ def test_a_backup_is_restored_and_a_real_plant_waits_for_an_operator(compose, ap
     state = real.get()
     assert (state["requested_mode"], state["cycle"], state["variables"]["level"]["setpoint"]) == ("standby", 2, 1.1)
     assert state["reason"].startswith("restored from a backup")
-    assert real.cycle(AT_REST, id=1) == answers[1]
+    assert real.send("POST", "/cycles", json={"values": AT_REST, "id": 2}).status_code == 409  # a move, in standby
     assert real.cycle(AT_REST) == {"cycle": 3, "mode": "standby", "reason": None, "moves": {}}
     demo.run_on(2)
     assert demo.get()["mode"] == "control"

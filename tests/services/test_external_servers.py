@@ -95,7 +95,8 @@ def test_the_services_recover_from_a_redis_that_has_lost_everything(site, undist
     wait_until(site.is_ready)
 
     assert ok(site.http.get("/api/v1/me", headers={"Authorization": f"Bearer {token}"}))["name"] == "after-redis"
-    assert app.cycle(AT_REST, id=2) == answers[2]
+    assert app.cycle(AT_REST, id=3) == answers[3]
+    assert app.send("POST", "/cycles", json={"values": AT_REST, "id": 2}).status_code == 409
     assert answers + [app.cycle(values) for values in COOL[4:]] == undisturbed
     assert app.get("/cycles/4")["epoch"] > app.get("/cycles/3")["epoch"]
     assert site.service("coordinator") == coordinator

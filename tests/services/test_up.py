@@ -56,7 +56,7 @@ def test_a_restart_loses_nothing_and_no_process_is_left(tmp_path, up):
         app = third.app("called")
         state = app.get()
         assert (state["version"], state["mode"], state["variables"]["level"]["setpoint"]) == (2, "control", 1.05)
-        assert app.cycle(AT_REST, id=1) == answers[1]
+        assert app.send("POST", "/cycles", json={"values": AT_REST, "id": 1}).status_code == 409  # still known
         answers.append(app.cycle(cool[3]))
         assert_same_answers(answers, [twin.cycle(values) for values in cool])  # the twin was never restarted
         assert app.get("/history")["values"]["temperature"] == [values["temperature"] for values in cool]
