@@ -1,12 +1,13 @@
 """The bodies of requests and replies, each with the example that the OpenAPI document shows."""
 
+from contextlib import suppress
 from datetime import datetime
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, StrictBool, StrictInt
 
 from plantwide.coordination import Mode
-from plantwide.spec.fields import Number
+from plantwide.spec.fields import LARGEST_NUMBER, Number
 from plantwide_services.api.access import Role
 from plantwide_services.api.backend import LARGEST_ID
 from plantwide_services.runtime.signal_faults import SignalFault
@@ -57,6 +58,17 @@ def _request_id(value: object) -> object:
     raise ValueError("must be a whole number, or text of 1 to 200 characters")
 
 
+def _request_time(value: object) -> datetime | float | None:
+    if value is None:
+        return None
+    if isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value <= LARGEST_NUMBER:
+        return float(value)
+    with suppress(ValueError):
+        if isinstance(value, str) and (moment := datetime.fromisoformat(value)).tzinfo:
+            return moment
+    raise ValueError(f"must be a plant time of 0 or more, or an ISO 8601 time with a zone, such as {_MOMENT}")
+
+
 class Stored(BaseModel):
     model_config = _reply(name="tank", version=1, digest=_DIGEST, deployed=True)
     name: str
@@ -98,6 +110,16 @@ class Variable(BaseModel):
     target: float | None = None
 
 
+Warnings = Annotated[list[str], Field(description="What is doubtful about the change. It is allowed all the same")]
+
+
+class ChangedVariable(Variable):
+    model_config = _reply(
+        **_LEVEL, setpoint=1.6, warnings=["level: the setpoint, 1.6 m, is above its high limit, 1.5 m"]
+    )
+    warnings: Warnings
+
+
 class Controller(BaseModel):
     """A controller after the latest cycle, and whether it is switched on for the next."""
 
@@ -108,6 +130,11 @@ class Controller(BaseModel):
     failed: bool = False
     detail: str = ""
     model: str | None = Field(None, description="The model in use")
+
+
+class ChangedController(Controller):
+    model_config = _reply(enabled=False, revision=_REVISION, status="optimal", model="tank", warnings=[])
+    warnings: Warnings
 
 
 class Switch(BaseModel):
@@ -135,7 +162,7 @@ class Summary(BaseModel):
     version: int
     revision: Revision
     link: str
-    mode: Mode = Field(description="The mode of the latest cycle")
+    mode: Mode = Field(description="The mode of the latest cycle, or standby if a pause has shed it since")
     requested_mode: Mode
     reason: str | None = Field(description="Why the mode is not the one an operator asked for, or why no cycles run")
     cycle: int | None = Field(description="The latest cycle; the first is 0")
@@ -168,6 +195,9 @@ class CycleRequest(BaseModel):
     model_config = _request(values={"inflow": 4.0, "level": 0.98}, id="scan-41")
     values: dict[Tag, Finite | None] = Field(description="Every MV, CV and measured DV; null is a bad reading")
     id: Annotated[Any, PlainValidator(_request_id, json_schema_input_type=str | int | None)] = None
+    time: Annotated[Any, PlainValidator(_request_time, json_schema_input_type=datetime | float | None)] = Field(
+        None, description="When the readings were taken: ISO 8601 with a zone, or plant time. A gap is skipped cycles"
+    )
     ages: dict[Tag, Annotated[Finite, Field(ge=0)]] = Field({}, description="How old readings are, in time_unit")
     windup: dict[Tag, Literal["up", "down", "both"] | None] = Field({}, description="The way that an MV cannot move")
 
@@ -177,7 +207,9 @@ class CycleReply(BaseModel):
     cycle: int
     mode: Mode
     reason: str | None
-    moves: dict[str, float] = Field(description="New values, not increments; empty outside control")
+    moves: dict[str, float] = Field(
+        description="New values, not increments; empty outside control, and without MVs off, held or out of service"
+    )
 
 
 class Trend(BaseModel):

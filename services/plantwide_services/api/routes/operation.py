@@ -1,41 +1,46 @@
 """Watching an application, changing its mode and its tags, and running its cycles over the `rest` link."""
 
 import json
+from datetime import datetime
 from typing import Annotated
 
-from fastapi import APIRouter, Body, Response
+from fastapi import APIRouter, Body, Query, Response
 
 from plantwide.coordination import CONTROLLER, TagChange
 from plantwide_services.api import views
 from plantwide_services.api.access import Caller, Expected, Operator, Role
-from plantwide_services.api.backend import Deployed, Platform
+from plantwide_services.api.backend import Backend, Deployed, Platform
+from plantwide_services.api.operators_keys import engineers_part
 from plantwide_services.api.problems import documented
 from plantwide_services.api.schemas import (
-    Controller,
+    ChangedController,
+    ChangedVariable,
     CycleReply,
     CycleRequest,
     ModeRequest,
     State,
     Summary,
     Switch,
-    Variable,
 )
 from plantwide_services.runtime import changes
+from plantwide_services.runtime.deployment import Deployment, settings_revision
 from plantwide_services.runtime.errors import Conflict
 from plantwide_services.runtime.live import cycle_queue
 
 router = APIRouter(tags=["operation"])
 
 QUEUEING_S = 10  # on top of the cycle's own time limit
-OPERATORS_KEYS = {"setpoint", "low", "high", "enabled", "preview", "external_target", "expires_in", "result"}
+
+DryRun = Annotated[bool, Query(description="Answer as the change would, with its warnings, and change nothing")]
 
 _CHANGED = documented({409: "A deployment came in between", 412: "If-Match is not the present revision"})
+_CYCLED = documented({409: "Not a rest link, an id whose answer is stale, or a time that is past"})
 
 
 # First, since routes are tried in order and a plant waits for this one.
-@router.post("/applications/{name}/cycles", response_model=CycleReply, responses=documented({409: "Not a rest link"}))
+@router.post("/applications/{name}/cycles", response_model=CycleReply, responses=_CYCLED)
 async def run_cycle(deployment: Deployed, body: CycleRequest, _: Operator, platform: Platform) -> Response:
-    """Run one cycle on these readings. A repeated `id` gets the first answer again, and runs nothing."""
+    """Run one cycle on these readings. A retry of the latest `id` gets its answer again, while that is still safe."""
     if deployment.link != "rest":
         raise Conflict(
             f"{deployment.name} has a {deployment.link} link; only a rest link takes its cycles from a caller"
@@ -50,8 +55,16 @@ async def run_cycle(deployment: Deployed, body: CycleRequest, _: Operator, platf
         request_id=request_id,
         ages=body.ages,
         windup=body.windup,
+        **_stated_time(body.time),
     )
     return Response(answer, media_type="application/json")
+
+
+def _stated_time(time: datetime | float | None) -> dict[str, float]:
+    """Nothing is sent for no time, so that an older coordinator still takes the request during an upgrade."""
+    if time is None:
+        return {}
+    return {"timestamp_s": time.timestamp()} if isinstance(time, datetime) else {"plant_time": time}
 
 
 @router.get("/applications")
@@ -84,21 +97,50 @@ async def change_variable(
     expected: Expected,
     caller: Caller,
     platform: Platform,
-) -> Variable:
+    dry_run: DryRun = False,
+) -> ChangedVariable:
     """Change a tag's setpoint, limits, on/off state or, as an engineer, its tuning, from the next cycle on."""
-    if tuning := sorted(change.model_fields_set - OPERATORS_KEYS):
-        caller.require(Role.ENGINEER, f"changing {', '.join(tuning)}")
     app = await platform.catalog.get(deployment.digest)
-    await changes.change_variable(platform.database, platform.live, deployment, app, tag, change, actor, expected)
-    return (await views.describe(platform, await platform.deployment(deployment.name))).variables[tag]
+    if purpose := engineers_part(app, tag, change):
+        caller.require(Role.ENGINEER, purpose)
+    state, warnings = await _change(platform, deployment, tag, change, actor, expected, dry_run)
+    revision = settings_revision(deployment, tag) if dry_run else state.variables[tag].revision
+    return ChangedVariable(**dict(state.variables[tag]) | {"revision": revision}, warnings=warnings)
 
 
 @router.patch("/applications/{name}/controllers/{controller}", responses=_CHANGED)
 async def switch_controller(
-    deployment: Deployed, controller: str, body: Switch, actor: Operator, expected: Expected, platform: Platform
-) -> Controller:
+    deployment: Deployed,
+    controller: str,
+    body: Switch,
+    actor: Operator,
+    expected: Expected,
+    platform: Platform,
+    dry_run: DryRun = False,
+) -> ChangedController:
     """Switch one controller on or off. The others go on, and take its MVs as they stand."""
-    app, change = await platform.catalog.get(deployment.digest), TagChange(enabled=body.enabled)
-    key = CONTROLLER + controller
-    await changes.change_variable(platform.database, platform.live, deployment, app, key, change, actor, expected)
-    return (await views.describe(platform, await platform.deployment(deployment.name))).controllers[controller]
+    key, change = CONTROLLER + controller, TagChange(enabled=body.enabled)
+    state, warnings = await _change(platform, deployment, key, change, actor, expected, dry_run)
+    revision = settings_revision(deployment, key) if dry_run else state.controllers[controller].revision
+    return ChangedController(**dict(state.controllers[controller]) | {"revision": revision}, warnings=warnings)
+
+
+async def _change(
+    platform: Backend,
+    deployment: Deployment,
+    key: str,
+    change: TagChange,
+    actor: str,
+    expected: str | None,
+    dry_run: bool,
+) -> tuple[State, list[str]]:
+    """The application as the change leaves it, or would leave it, and the warnings."""
+    app = await platform.catalog.get(deployment.digest)
+    changed = await changes.change_variable(
+        platform.database, platform.live, deployment, app, key, change, actor, expected, dry_run
+    )
+    if dry_run:
+        after = deployment.model_copy(update={"overrides": changed.overrides})
+    else:
+        after = await platform.deployment(deployment.name)
+    return await views.describe(platform, after), changed.warnings
