@@ -1,5 +1,6 @@
 """A caller that is the plant and the clock."""
 
+import json
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -62,11 +63,13 @@ def test_concurrent_requests_run_in_turn_and_a_repeated_id_runs_nothing(deploy):
     app = deploy()
     app.mode("control")
     with ThreadPoolExecutor(8) as pool:
-        answers = list(pool.map(lambda n: app.cycle(COOL, id=f"scan {n // 4}"), range(24)))
+        bodies = [{"values": COOL, "id": f"scan {n // 4}"} for n in range(24)]
+        replies = list(pool.map(lambda body: app.send("POST", "/cycles", json=body), bodies))
 
-    assert all(answer == answers[n - n % 4] for n, answer in enumerate(answers))
-    assert sorted(answer["cycle"] for answer in answers[::4]) == list(range(6))
-    assert app.cycle(AT_REST, id="scan 0") == answers[0]
+    assert {reply.status_code for reply in replies} <= {200, 409}  # a repeat may be overtaken by the next id
+    answers = {(n // 4, reply.text) for n, reply in enumerate(replies) if reply.is_success}
+    assert sorted(scan for scan, _ in answers) == list(range(6))
+    assert sorted(json.loads(text)["cycle"] for _, text in answers) == list(range(6))
     assert app.get("/history")["cycle"] == list(range(6))
 
 

@@ -3,16 +3,24 @@
 Requests wait in the application's own queue, so they are served in order and outlast a change of coordinator.
 """
 
+import json
 from collections.abc import Collection
 
+from plantwide.coordination import Mode, Settings
 from plantwide.spec.faults import path_of, suggestion
+from plantwide_services.coordinator.caller_clock import Slot, StatedTime, slot_of
 from plantwide_services.coordinator.link import LinkContext
+from plantwide_services.coordinator.pauses import RHYTHM_INTERVALS, PauseWatch, rhythm_s
+from plantwide_services.coordinator.retries import Retry, move_limits_in
 from plantwide_services.runtime.bus import BLOCK_MS, Entry, Request, entries_of
-from plantwide_services.runtime.deployment import Deployment
-from plantwide_services.runtime.errors import Fenced, Invalid, Unavailable, fault, first_line, invalid
+from plantwide_services.runtime.deployment import Deployment, request_in_force
+from plantwide_services.runtime.errors import Conflict, Fenced, Invalid, Unavailable, fault, first_line, invalid
+from plantwide_services.runtime.plant_time import settings_in_force
+from plantwide_services.runtime.rest_caller import RestCaller
 from plantwide_services.runtime.wire import Wire
 
 MAX_FAULTS = 20
+REAL_TIME_WITHIN = 0.25  # of the sample time, for a caller's rhythm
 
 
 class RestLink:
@@ -20,9 +28,12 @@ class RestLink:
         self._context = context
         self._bus, self._control, self._keys = context.service.bus, context.control, context.lease.keys
         self._wire = Wire(self._bus.redis)
+        self._pauses = PauseWatch(context)
         self._entry: Entry | None = None
+        self._settings: Settings | None = None
 
     async def close(self) -> None:
+        self._pauses.close()
         self._wire.close()
 
     async def wait(self) -> Deployment:
@@ -32,14 +43,18 @@ class RestLink:
         self._entry = entries_of(found)[0][1] if found else None
         return lease.deployment_in(replies)
 
-    async def turn(self, deployment: Deployment) -> None:
+    async def turn(self, deployment: Deployment) -> str | None:
+        """`wait` returns at least every BLOCK_MS, so a pause is noticed while it lasts."""
         entry, self._entry = self._entry, None
-        request = await self._bus.accept(self._keys.requests.encode(), entry) if entry else None
-        if request is None:
-            return
+        await self._pauses.judge(deployment, self._pauses.silence_s())
+        if request := await self._bus.accept(self._keys.requests.encode(), entry) if entry else None:
+            await self._answer(deployment, request)
+        return self._pauses.alarm(deployment)
+
+    async def _answer(self, deployment: Deployment, request: Request) -> None:
         try:
             await self._serve(deployment, request, **request.arguments)
-        except Invalid as refusal:
+        except (Invalid, Conflict) as refusal:
             await self._bus.answer(request, refusal)
         except Fenced:
             raise  # the request stays in the queue for the new coordinator
@@ -55,19 +70,60 @@ class RestLink:
         request_id: str | None,
         ages: dict[str, float] | None = None,
         windup: dict[str, str | None] | None = None,
+        plant_time: float | None = None,
+        timestamp_s: float | None = None,
     ) -> None:
-        control = self._control
+        model, settings = self._context.model, self._settings_of(deployment)
+        stated, blocked = StatedTime(plant_time, timestamp_s), {mv: way for mv, way in (windup or {}).items() if way}
         if request_id and (first_answer := (await self._wire.run(("HGET", self._keys.answers, request_id)))[0]):
+            retry = Retry(self._context, deployment, settings)
+            retry.check(request_id, json.loads(first_answer)["cycle"], stated, values, blocked)
             return await self._bus.answer(request, first_answer.decode())
-        ages, blocked = ages or {}, {mv: way for mv, way in (windup or {}).items() if way}
-        self._check(values, ages, windup or {})
-        model = self._context.model
-        readings = {tag: values[tag] for tag in model.layout.tags}
-        timeout_s = min(self._context.service.settings.cycle_timeout_s, request.expires_at - self._bus.now())
-        number, period_s = control.progress.next_cycle, model.app.sample_time_s
-        await control.cycle(
-            deployment, model, number, readings, period_s, timeout_s, request, request_id, ages=ages, windup=blocked
+
+        self._check(values, ages or {}, windup or {})
+        slot = slot_of(stated, settings, self._control.progress, self._pauses.silence_s())
+        await self._pauses.judge(deployment, slot.gap_s)
+        if self._pauses.alarm(deployment):  # cleared first, so that whoever has the answer no longer sees it
+            await self._context.lease.set(notice="")
+        await self._control.cycle(
+            deployment,
+            model,
+            slot.cycle,
+            {tag: values[tag] for tag in model.layout.tags},
+            model.app.sample_time_s,
+            min(self._context.service.settings.cycle_timeout_s, request.expires_at - self._bus.now()),
+            request,
+            request_id,
+            ages=ages,
+            windup=blocked,
+            caller=self._caller_after(deployment, stated, slot),
+            note=self._news_of_a_shed(deployment),
         )
+
+    def _settings_of(self, deployment: Deployment) -> Settings:
+        if self._settings is None or self._settings.overrides != deployment.overrides:
+            self._settings = settings_in_force(self._context.model.app, deployment, self._control.progress)
+        return self._settings
+
+    def _caller_after(self, deployment: Deployment, stated: StatedTime, slot: Slot) -> RestCaller:
+        intervals_s, sample_time_s = self._pauses.caller.intervals_s, self._context.model.app.sample_time_s
+        if self._control.progress.recorded_at is not None:
+            intervals_s = (*intervals_s, round(self._pauses.silence_s(), 3))[-RHYTHM_INTERVALS:]
+        return RestCaller(
+            intervals_s=intervals_s,
+            stated_s=stated.timestamp_s,
+            due_s=slot.due_s,
+            in_real_time=stated.given and abs(rhythm_s(intervals_s) / sample_time_s - 1) <= REAL_TIME_WITHIN,
+            mode_revision=deployment.mode_revision,
+            move_limits=move_limits_in(deployment.overrides),
+        )
+
+    def _news_of_a_shed(self, deployment: Deployment) -> str:
+        """The first answer after a pause tells the caller why it has no moves."""
+        if not self._pauses.caller.shed:
+            return ""
+        mode, reason = request_in_force(deployment, self._control.progress)
+        return (reason or "") if mode is Mode.STANDBY else ""
 
     def _check(self, values: Collection[str], ages: Collection[str], windup: Collection[str]) -> None:
         """Each tag needs a value. An unmeasured DV may be sent, and is not used."""

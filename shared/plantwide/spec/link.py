@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from plantwide.spec.faults import Place, Problem, quote
-from plantwide.spec.fields import Name, Part
+from plantwide.spec.fields import Name, Part, PositiveTime
 
 if TYPE_CHECKING:
     from plantwide.spec.references import References
@@ -79,6 +79,8 @@ class Link(Part):
     """For `simulator`: the scenario to play, with its events."""
     speed: Annotated[float, Field(gt=0, le=1e6)] = 1
     """For `simulator`: how many times faster than real time it runs."""
+    max_gap: PositiveTime | None = None
+    """For `rest`: a longer time between two cycles sheds the application to standby."""
     endpoint: Endpoint | None = None
     """For `opcua`: the server, spelt as in the administrator's list."""
     nodes: dict[Name, Annotated[TagNodes, BeforeValidator(_expand_nodes, json_schema_input_type=TagNodes | str)]] = {}
@@ -94,9 +96,23 @@ class Link(Part):
 
 
 def link_problems(refs: "References") -> Iterator[Problem]:
-    app, link = refs.app, refs.app.link
-    if link.type != "opcua":
+    yield from _gap_problems(refs.app.link, refs.app.sample_time)
+    if refs.app.link.type == "opcua":
+        yield from _node_problems(refs)
+        yield from _writer_problems(refs)
+
+
+def _gap_problems(link: Link, sample_time: float | None) -> Iterator[Problem]:
+    if link.max_gap is None:
         return
+    if link.type != "rest":
+        yield Problem(("link", "max_gap"), "only a rest link has max_gap, since the others keep their own time")
+    elif sample_time is not None and link.max_gap <= sample_time:
+        yield Problem(("link", "max_gap"), f"must be longer than sample_time, {sample_time:g}, or every cycle sheds")
+
+
+def _node_problems(refs: "References") -> Iterator[Problem]:
+    app, link = refs.app, refs.app.link
     for key in (key for key in ("endpoint", "heartbeat") if getattr(link, key) is None):
         yield Problem(("link", key), "an opcua link needs this")
     measured = [name for name, tag in app.tags.items() if getattr(tag, "measured", True)]
@@ -105,6 +121,10 @@ def link_problems(refs: "References") -> Iterator[Problem]:
         more = f" and {len(missing) - 20} more" if len(missing) > 20 else ""
         yield Problem(("link", "nodes"), f"there is no node for {', '.join(missing[:20])}{more}")
 
+
+def _writer_problems(refs: "References") -> Iterator[Problem]:
+    """A node has one writer, and what is written is no reading."""
+    app, link = refs.app, refs.app.link
     read: list[tuple[Place, str | None]] = [(("link", "remote"), link.remote)]
     written: list[tuple[Place, str | None]] = [
         (("link", k), getattr(link, k)) for k in ("heartbeat", "request", "epoch")
