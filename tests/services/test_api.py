@@ -75,8 +75,11 @@ def test_versions_are_stored_deployed_and_rolled_back(deploy):
     app.change("cold", low=7.5)
     app.cycle(AT_REST)
 
-    (dropped,) = ok(app.send("POST", "/deployments", json={"version": 2}))["dropped"]
+    answer = ok(app.send("POST", "/deployments", json={"version": 2}))
+    (dropped,) = answer["dropped"]
     assert dropped.startswith("cold: ")
+    assert answer["standby"].startswith("cold: low (7.5) is lost")
+    app.mode("control")
     renamed = {tag.replace("supply", "boiler"): value for tag, value in AT_REST.items()}
     assert app.cycle(renamed)["mode"] == "control"
     variables = app.get()["variables"]

@@ -4,12 +4,11 @@ from contextlib import suppress
 from datetime import datetime
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, PlainValidator, StrictBool, StrictInt
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator, StrictBool
 
 from plantwide.coordination import Mode
 from plantwide.spec.fields import LARGEST_NUMBER, Number
 from plantwide_services.api.access import Role
-from plantwide_services.api.backend import LARGEST_ID
 from plantwide_services.runtime.signal_faults import SignalFault
 
 Finite = Annotated[float, Field(strict=True, allow_inf_nan=False)]
@@ -84,18 +83,6 @@ class Version(BaseModel):
     created_at: datetime
     created_by: str
     deployed: bool
-
-
-class DeployRequest(BaseModel):
-    model_config = _request(version=1)
-    version: StrictInt = Field(ge=1, le=LARGEST_ID)
-
-
-class DeployReply(BaseModel):
-    model_config = _reply(name="tank", version=2, dropped=[])
-    name: str
-    version: int
-    dropped: list[str] = Field(description="Operators' changes that do not fit this version")
 
 
 class Variable(BaseModel):

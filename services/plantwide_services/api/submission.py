@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from plantwide.coordination import CycleRecord, Layout, SettingsError, carry_over, change_tag, decode, encode
+from plantwide.coordination import CycleRecord, Layout, SettingsError, carry_changes, change_tag, decode, encode
 from plantwide.spec import MAX_FILE_BYTES, Application, ApplicationError, parse_application
 from plantwide.spec.faults import path_of, suggestion
 from plantwide.spec.loading import example_names, read_source
@@ -163,7 +163,7 @@ class Submission:
             proposed = await self._file("proposed", "version", FileSource(application=app.name, version=job.version))
             if proposed.sample_time_s != app.sample_time_s or not set(Layout(proposed).tags) <= set(record.values):
                 raise invalid([fault("version", "it needs the deployed version's sample time, and no tag beyond its")])
-        overrides, _ = carry_over(proposed, deployment.overrides)
+        overrides = carry_changes(app, proposed, deployment.overrides).overrides
         for tag, change in job.changes.items():
             if tag not in proposed.tags:
                 raise invalid([fault(f"changes.{tag}", f"no such tag{suggestion(tag, proposed.tags)}")])
