@@ -7,7 +7,8 @@ import pytest
 
 from plantwide.spec import ApplicationError, parse_application
 from plantwide_services.coordinator.opcua_endpoints import LinkError, allowed
-from plantwide_services.coordinator.opcua_session import as_single, within
+from plantwide_services.coordinator.opcua_rounding import Move, as_single, single_within_limits
+from plantwide_services.coordinator.opcua_session import within
 from tests.opcua.plant import dcs_link, heater
 
 URL = "opc.tcp://127.0.0.1:4840"
@@ -66,6 +67,18 @@ def test_rounding_to_32_bits_never_takes_a_move_further():
         sent = as_single(wanted, present)
         assert min(present, wanted) <= sent <= max(present, wanted)
         assert sent == float(np.float32(sent)) == pytest.approx(wanted, rel=2**-23)
+
+
+@pytest.mark.parametrize("offset", [0.2, -0.2])
+def test_rounding_keeps_to_the_limits_when_moves_build_on_the_last_write_and_the_read_back_is_off(offset):
+    limits = {"low": 3.3, "high": 12.3, "max_move_up": 0.7, "max_move_down": 0.7}
+    wanted, sent = 10.0, [10.0]
+    for step in [0.7] * 5 + [-0.7] * 15 + [0.7] * 15:
+        wanted = min(max(wanted + step, 3.3), 12.3)
+        sent.append(single_within_limits(Move(wanted, sent[-1] + offset, limits), sent[-1]))
+        assert sent[-1] == float(np.float32(sent[-1])) == pytest.approx(wanted, abs=1e-4)
+    assert (min(sent) >= 3.3, max(sent) <= 12.3, np.abs(np.diff(sent)).max() <= 0.7) == (True, True, True)
+    assert single_within_limits(Move(12.3, 12.5, limits), None) <= 12.3
 
 
 @pytest.mark.parametrize("answer_after_s", [0, 60])

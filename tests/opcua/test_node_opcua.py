@@ -50,7 +50,10 @@ def test_control_of_a_plc(up, folder, plc):
 
     command(plc, status="UncertainLastUsableValue")
     wait_until(lambda: app.get()["variables"]["temperature"].get("fault") == "bad quality", "a bad reading")
-    command(plc, status="GoodLocalOverride", late=1500)
+    command(plc, status="GoodLocalOverride")
+    app.run_on(2)
+    assert app.get()["variables"]["temperature"]["fault"] == "bad quality"
+    command(plc, status="Good", late=1500)
     wait_until(lambda: app.get()["variables"]["temperature"]["value"] == 50, "a good reading")
 
     app.change("temperature", setpoint=70)  # out of reach, and the first move lands without an answer

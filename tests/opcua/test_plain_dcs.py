@@ -36,6 +36,14 @@ def permit(value):
     asyncio.run(send())
 
 
+def heartbeat():
+    async def read():
+        async with Client(LINK["endpoint"], timeout=30) as client:
+            return await client.get_node(LINK["heartbeat"]).read_value()
+
+    return asyncio.run(read())
+
+
 def test_an_expired_certificate_is_named_and_an_mv_in_local_is_left_alone(up, folder, dcs):
     key, now = serialization.load_pem_private_key((folder / "plantwide.pem").read_bytes(), None), datetime.now(UTC)
     name = x509.Name.from_rfc4514_string("CN=old")
@@ -69,4 +77,22 @@ def test_writes_that_are_refused_again_and_again_shed(up, folder, dcs):
     moves = dcs.events("move")[before:]
     assert {move["status"] for move in moves} == {"BadInvalidState"}
     assert len({move["value"] for move in moves}) == 1  # each starts from the MV as it is read back
+    app.remove()
+
+
+def test_the_dcs_is_asked_before_the_first_move_where_it_cannot_say_that_it_grants(up, folder, dcs):
+    permit(True)
+    allow(folder, LINK["endpoint"], security="none")
+    app = up.deploy("asking", heater("asking", LINK | {"request": FLAGGED["request"]}))
+    app.reach(1)
+    before = len(dcs.events("move"))
+    app.change("temperature", setpoint=46)
+    app.mode("control")
+    assert wait_until(lambda: dcs.events("move")[before:], "a move")[0]["status"] == "Good"
+
+    app.change("power", enabled=False)
+    app.run_on(2)
+    before, beat = len(dcs.events("move")), heartbeat()
+    wait_until(lambda: heartbeat() >= beat + 3, "three heartbeats")
+    assert (app.get()["mode"], len(dcs.events("move"))) == ("control", before)
     app.remove()

@@ -4,6 +4,7 @@ import itertools
 
 import pytest
 
+import plantwide
 from tests.opcua.plant import heater
 from tests.support.platform import ok
 from tests.support.servers import wait_until
@@ -50,7 +51,8 @@ def test_a_bad_cv_runs_on_its_prediction_and_is_then_dropped(in_control, keys, f
     seen = [record["variables"]["temperature"] for record in records]
     bad = [each["status"] for each in seen if each["fault"] == cause]
     assert bad[:5] == ["predicted"] * 4 + ["lost"]
-    assert [record["moves"]["power"] for record in records] == pytest.approx([10] * len(records))
+    assert [record["readings"]["power"] for record in records] == pytest.approx([10] * len(records))
+    assert records[-1]["moves"] == {}
     if cause == "too old":
         assert next(r["ages"]["temperature"] for r, each in zip(records, seen, strict=True) if each["fault"]) == 2
     assert cycles_with(app, "temperature", None, 1)[-1]["variables"]["temperature"]["status"] == "good"
@@ -71,7 +73,7 @@ def test_a_frozen_reading_is_found_out_before_the_mv_runs_away(up):
     assert app.get()["variables"]["temperature"]["status"] == "good"
     records = cycles_with(app, "temperature", {"type": "frozen"})
     assert [record["variables"]["temperature"]["fault"] for record in records][5:] == ["frozen"] * 5
-    assert records[-1]["moves"]["power"] == records[-1]["readings"]["power"] == pytest.approx(10, abs=0.2)
+    assert (records[-1]["moves"], records[-1]["readings"]["power"]) == ({}, pytest.approx(10, abs=0.2))
     app.remove()
 
 
@@ -84,6 +86,46 @@ def test_a_wound_up_mv_moves_only_the_other_way(in_control):
     assert all(record["moves"]["power"] <= record["readings"]["power"] for record in records)
     app.change("temperature", setpoint=47)
     wait_until(lambda: app.get("/simulator")["values"]["power"] < 9)
+
+
+def test_a_move_by_hand_and_a_trip_stay_where_they_were_put(in_control):
+    app = in_control()
+    app.change("power", enabled=False)
+    app.run_on(2)
+    ok(app.send("PATCH", "/simulator", json={"set": {"power": 9}}))
+    assert [record["readings"]["power"] for record in cycles_with(app, "power", None, 3)][1:] == [9] * 3
+    app.change("power", enabled=True)
+    ok(app.send("PATCH", "/simulator", json={"set": {"power": 0}, "faults": {"power": {"type": "stuck"}}}))
+    app.run_on(5)
+    assert app.get("/simulator")["values"]["power"] == 0
+
+
+def test_a_scenarios_faults_give_the_readings_and_moves_that_they_give_offline(up):
+    source = (
+        heater("scripted", {"scenario": "day", "speed": 1000})
+        + """
+scenarios:
+  day:
+    plant: lag
+    duration: 20
+    events:
+      - {at: 0, setpoints: {temperature: 53}, faults: {power: {type: lag, size: 1}}}
+      - {at: 3, faults: {power: {type: delay, size: 1}, temperature: {type: noise, size: 0.1}}}
+      - {at: 6, faults: {power: {type: spike, size: -10}}}
+      - {at: 8, set: {power: 9}, faults: {power: {type: quantized, size: 0.1}, temperature: {type: stale}}}
+      - {at: 12, faults: {temperature: null}}
+      - {at: 16, set: {power: 0}, faults: {power: {type: stuck}}}
+"""
+    )
+    offline = plantwide.simulate(plantwide.loads(source), keep_records=True).records
+    app = up.deploy("scripted", source)
+    app.mode("control")
+    app.reach(len(offline))
+    online = [app.get(f"/cycles/{record.cycle}") for record in offline]
+    app.remove()
+    for key in ("readings", "moves"):
+        assert [record[key] for record in online] == [pytest.approx(getattr(record, key)) for record in offline]
+    assert online[-1]["readings"]["power"] == 0
 
 
 def test_a_bad_critical_tag_sheds_until_an_operator_asks_again(in_control):

@@ -64,28 +64,27 @@ def opcua_server(
 def opcua_certificate(
     name: Annotated[Path, typer.Argument(metavar="NAME", help="Writes NAME.der, and its private key as NAME.pem.")],
     uri: Annotated[str, typer.Option(help="The application's URI.")] = "urn:plantwide",
-    host: Annotated[str, typer.Option(help="The name of the host that will use it.")] = "localhost",
+    host: Annotated[str, typer.Option(help="The name or address of the host that will use it.")] = "localhost",
     days: Annotated[int, typer.Option(min=1, max=36500, help="How long it is valid.")] = 1825,
+    organization: Annotated[
+        str, typer.Option(help="The organisation that runs it, such as your company.")
+    ] = "Plantwide",
 ) -> None:
     """Make a self-signed OPC UA certificate."""
-    from asyncua.crypto import cert_gen, uacrypto
-    from cryptography import x509
-    from cryptography.x509.oid import ExtendedKeyUsageOID as Use
+    from plantwide_services.cli.opcua_certificate import self_signed
 
     public, private = (Path(f"{name}{suffix}") for suffix in (".der", ".pem"))
     for path in (path for path in (public, private) if path.exists()):
         stop(f"{path}: it is there already, and servers may trust it; delete it first, or choose another name", 2)
-    key = cert_gen.generate_private_key()
     try:
-        names, uses = [x509.UniformResourceIdentifier(uri), x509.DNSName(host)], [Use.CLIENT_AUTH, Use.SERVER_AUTH]
-        made = cert_gen.generate_self_signed_app_certificate(key, "Plantwide", {}, names, uses, days)
-    except ValueError:
-        stop("--uri and --host must be ASCII", 2)
+        made = self_signed(uri, host, organization, days)
+    except ValueError as error:
+        stop(str(error), 2)
     try:
         private.parent.mkdir(parents=True, exist_ok=True)
         with open(private, "xb", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
-            file.write(cert_gen.dump_private_key_as_pem(key))
-        public.write_bytes(uacrypto.der_from_x509(made))
+            file.write(made.private_key_pem)
+        public.write_bytes(made.certificate_der)
     except OSError as error:
         stop(f"{name}: cannot be written: {error.strerror or error}", 2)
-    print(f"{public}: valid until {made.not_valid_after_utc:%Y-%m-%d}. Keep {private} secret.")
+    print(f"{public}: valid until {made.valid_until:%Y-%m-%d}. Keep {private} secret.")

@@ -1,7 +1,7 @@
 """The `opcua` link: the coordinator is the clock, and the plant is an OPC UA server that waits for nobody.
 
 A move is sent once or not at all. Nothing is sent again after a timeout, a reconnection or a takeover, because the
-first may have landed: the next cycle reads the MVs back, and starts from what it finds.
+first may have landed: the next cycle reads the MVs back, and learns from them whether it did.
 """
 
 import asyncio
@@ -10,9 +10,11 @@ import logging
 import time
 from typing import TYPE_CHECKING
 
-from plantwide.coordination import CycleRecord, Mode
+from plantwide.coordination import CycleRecord, Mode, Settings
 from plantwide_services.coordinator.link import LinkContext
+from plantwide_services.coordinator.opcua_ages import Ages
 from plantwide_services.coordinator.opcua_endpoints import LinkError, allowed
+from plantwide_services.coordinator.opcua_rounding import Move
 from plantwide_services.runtime.deployment import Deployment, request_in_force
 
 if TYPE_CHECKING:
@@ -35,6 +37,7 @@ class OpcUaLink:
         self._session: Session | None = None
         self._trouble = "connecting"
         self._failures = 0  # cycles in a row that were missed, or whose read or write failed
+        self._ages = Ages(self._app, self._control.record)
         self._connecting = asyncio.create_task(self._connect())
 
     async def close(self) -> None:
@@ -96,11 +99,6 @@ class OpcUaLink:
         self._failures = self._failures + missed if self._is_in_control() else 0
         scan = await self._scan()
         self._failures += scan is None
-        veto = ""
-        if self._failures >= self._app.max_failed_cycles:
-            veto = f"the link to the plant failed in {self._failures} cycles in a row"
-        elif scan and not scan.remote:
-            veto = "the DCS does not grant remote mode"
         record = await control.cycle(
             deployment,
             model,
@@ -108,13 +106,24 @@ class OpcUaLink:
             scan.readings if scan else dict.fromkeys(model.layout.tags),
             period_s,
             started + SOLVED_BY * period_s - time.monotonic(),
-            ages=scan.ages if scan else None,
+            ages=self._ages.of(scan.readings, scan.stamps, scan.at) if scan else None,
             windup=scan.windup if scan else None,
-            veto=veto,
+            veto=self._veto(scan),
         )
         if scan:
             await self._write(deployment, record, scan, started + period_s)
             self._failures = self._failures + 1 if self._trouble else 0
+
+    def _veto(self, scan: "Scan | None") -> str:
+        """Why the plant can take no moves, if it cannot."""
+        if self._failures >= self._app.max_failed_cycles:
+            return f"the link to the plant failed in {self._failures} cycles in a row"
+        if scan and not scan.remote:
+            return "the DCS does not grant remote mode"
+        # Moves that came before the request would be refused, and that refusal would keep the request from being sent.
+        if self._session and not (self._app.link.remote or self._session.has_asked or self._is_in_control()):
+            return "the DCS has not been asked for remote mode yet"
+        return ""
 
     async def _scan(self) -> "Scan | None":
         try:
@@ -128,16 +137,31 @@ class OpcUaLink:
         lease, progress = self._context.lease, self._control.progress
         testing = progress.step_test is not None and progress.step_test.active
         request = testing or request_in_force(deployment, progress)[0] is Mode.CONTROL
-        moves = {
-            mv: (value, present)
-            for mv, value in record.moves.items()
-            if (present := scan.readings[mv]) is not None and scan.windup.get(mv) != "both"
-        }
-        await lease.deployment()  # raises if another coordinator has taken over since the cycle was saved
-        if (left_s := deadline - time.monotonic()) <= 0:
-            return self._note("a cycle ended too late, so its moves were not written")
+        late = False
+
+        async def may_write() -> bool:
+            nonlocal late
+            await lease.deployment()  # raises if another coordinator has taken over since the cycle was saved
+            late = time.monotonic() >= deadline
+            return not late
+
+        refused: dict[str, str] = {}
         try:
-            refused = await self._session.write(moves, request, lease.epoch or 0, max(left_s, 0.2 * self._period_s))
+            if await may_write():
+                moves, timeout_s = self._moves(deployment, record, scan), (1 - SOLVED_BY) * self._period_s
+                timeout_s = max(deadline - time.monotonic(), timeout_s)
+                refused = await self._session.write(moves, request, lease.epoch or 0, timeout_s, may_write)
         except LinkError as error:
             return self._drop(f"a write may or may not have landed, and the MVs will be read back: {error}")
+        if late:
+            return self._note("a cycle ended too late, so its moves were not written")
         self._note("; ".join(f"the write to {node} was refused: {why}" for node, why in list(refused.items())[:5]))
+
+    def _moves(self, deployment: Deployment, record: CycleRecord, scan: "Scan") -> dict[str, Move]:
+        """The record has none for an MV that is held or out of service, and so nothing is written to it."""
+        settings, owners = Settings(self._app, deployment.overrides), self._context.model.layout.owners
+        return {
+            mv: Move(wanted, present, settings.of(mv, owners.get(mv), record.cycle))
+            for mv, wanted in record.moves.items()
+            if (present := scan.readings[mv]) is not None and scan.windup.get(mv) != "both"
+        }

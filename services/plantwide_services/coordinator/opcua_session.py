@@ -1,22 +1,24 @@
-"""One connection to an OPC UA server: a Read for a cycle's readings, and a Write for its moves."""
+"""One connection to an OPC UA server: a Read for a cycle's readings, and Writes for its epoch, moves and heartbeat."""
 
 import asyncio
 import logging
-import math
-from collections.abc import Coroutine
+import time
+from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Any, TypeVar
 
-import numpy as np
 from asyncua import Client, ua
 from asyncua.crypto import security_policies, uacrypto
 from cryptography import x509
 
 from plantwide.spec import Application
-from plantwide.spec.fields import SECONDS
+from plantwide.spec.link import TagNodes
+from plantwide_services.coordinator.opcua_ages import Stamp
 from plantwide_services.coordinator.opcua_endpoints import Allowed, LinkError, read_file
+from plantwide_services.coordinator.opcua_rounding import Move, single_within_limits
+from plantwide_services.coordinator.opcua_status import is_in_other_hands, measurement, value_in_force
 from plantwide_services.runtime.errors import first_line
 from plantwide_services.runtime.opcua_nodes import node_id
 
@@ -40,7 +42,8 @@ class Scan:
     """What the plant shows at one moment. None is a bad reading."""
 
     readings: dict[str, float | None]
-    ages: dict[str, float] = field(default_factory=dict)
+    at: float  # when it came, on the monotonic clock
+    stamps: dict[str, Stamp] = field(default_factory=dict)  # of the tags with `max_age`
     windup: dict[str, str] = field(default_factory=dict)
     remote: bool | None = None
 
@@ -70,19 +73,19 @@ async def within(seconds: float, work: Coroutine[Any, Any, T]) -> T:
             raise LinkError(first_line(error)[:500])
 
 
-def _number(found: Any) -> float | None:
-    """Only a Good status counts: an Uncertain one is a bad reading too."""
-    value = found.Value.Value if found.Value is not None else None
-    good = found.StatusCode is None or found.StatusCode.is_good()
-    return float(value) if good and isinstance(value, int | float) and math.isfinite(value) else None
+def _stamp(found: Any, server_time: datetime | None) -> Stamp | None:
+    if not (written := found.SourceTimestamp or found.ServerTimestamp):
+        return None
+    held_s = (server_time - found.ServerTimestamp).total_seconds() if server_time and found.ServerTimestamp else 0
+    return Stamp(written, max(held_s, 0))
 
 
-def as_single(wanted: float, present: float) -> float:
-    """The nearest 32-bit number that does not go past `wanted`, and so past no limit that the move kept to."""
-    single = np.float32(wanted)
-    if (float(single) - wanted) * (wanted - present) > 0:
-        single = np.nextafter(single, np.float32(-np.inf if wanted > present else np.inf))
-    return float(single)
+def _windup(nodes: TagNodes, found: Mapping[str, Any]) -> str | None:
+    """The way that an MV cannot move. A flag that is unread forbids."""
+    flags = {key: value_in_force(found[node]) for key, node in nodes.flags.items()}
+    local = not flags.get("remote", 1) or is_in_other_hands(found[nodes.read])
+    up, down = (local or flags.get(key, 0) != 0 for key in ("no_increase", "no_decrease"))
+    return "both" if up and down else "up" if up else "down" if down else None
 
 
 def _certificate(folder: str, name: str) -> x509.Certificate:
@@ -111,6 +114,8 @@ class Session:
         self._types: dict[str, str] = {}
         self._most_read = self._most_written = 0  # nodes in one request, where the server has a limit
         self._beat = 0
+        self._sent: dict[str, float] = {}  # by MV, the last move that the server took
+        self.has_asked = False  # the server has had a heartbeat, and the request is true or there is none
 
     async def open(self, folder: str, allowed: Allowed) -> None:
         try:
@@ -163,7 +168,7 @@ class Session:
         limits = [ids.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead]
         limits += [ids.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite]
         self._most_read, self._most_written = (
-            int(_number(n) or 0) for n in await self._read([*map(ua.NodeId, limits)])
+            int(value_in_force(n) or 0) for n in await self._read([*map(ua.NodeId, limits)])
         )
         written: dict[str, tuple[str, ...]] = dict.fromkeys(self._outputs.values(), _REALS)
         written |= {node: types for key, types in _WRITTEN_TYPES.items() if (node := getattr(link, key))}
@@ -179,7 +184,7 @@ class Session:
             self._types[node] = (ua.VariantType(kind.Identifier) if built_in else values[node].Value.VariantType).name
             if self._types[node] not in types:
                 raise LinkError(f"{node} is of the type {self._types[node]}, and must be one of {', '.join(types)}")
-        self._beat = int(_number(values[str(link.heartbeat)]) or 0)
+        self._beat = int(value_in_force(values[str(link.heartbeat)]) or 0)
 
     async def _read(self, nodes: list[Any], attribute: Any = ua.AttributeIds.Value) -> list[Any]:
         found, most = [], self._most_read or len(nodes)
@@ -192,47 +197,83 @@ class Session:
         return found
 
     async def scan(self, timeout_s: float) -> Scan:
-        """Ages are taken on the server's clock, so the two hosts need not agree on the time."""
+        app, link = self._app, self._link
         nodes = [*(self._ids[node] for node in self._inputs), ua.NodeId(ua.ObjectIds.Server_ServerStatus_CurrentTime)]
         *values, clock = await within(timeout_s, self._read(nodes))
-        found, now = dict(zip(self._inputs, values, strict=True)), clock.Value.Value
-        scan = Scan({tag: _number(found[nodes.read]) for tag, nodes in self._link.nodes.items()})
-        for tag, mapped in self._link.nodes.items():
+        found, scan = dict(zip(self._inputs, values, strict=True)), Scan({}, time.monotonic())
+        for tag, mapped in link.nodes.items():
+            scan.readings[tag] = (value_in_force if tag in app.mvs else measurement)(found[mapped.read])
             # A source stamps a value when it changes, so a steady reading looks old unless the file says otherwise.
-            if self._app.tags[tag].max_age and (stamp := found[mapped.read].SourceTimestamp) and now:
-                scan.ages[tag] = max((now - stamp).total_seconds(), 0) / SECONDS[self._app.time_unit]
-            flags = {key: _number(found[node]) for key, node in mapped.flags.items()}  # one that is unread forbids
-            local = not flags.get("remote", 1)
-            up, down = (local or flags.get(key, 0) != 0 for key in ("no_increase", "no_decrease"))
-            if up or down:
-                scan.windup[tag] = "both" if up and down else "up" if up else "down"
-        scan.remote = bool(_number(found[self._link.remote])) if self._link.remote else True
+            if app.tags[tag].max_age and (stamp := _stamp(found[mapped.read], clock.Value.Value)):
+                scan.stamps[tag] = stamp
+            if tag in app.mvs and (way := _windup(mapped, found)):
+                scan.windup[tag] = way
+        scan.remote = bool(value_in_force(found[link.remote])) if link.remote else True
         return scan
 
     async def write(
-        self, moves: dict[str, tuple[float, float]], request: bool, epoch: int, timeout_s: float
+        self,
+        moves: Mapping[str, Move],
+        request: bool,
+        epoch: int,
+        timeout_s: float,
+        may_move: Callable[[], Awaitable[bool]],
     ) -> dict[str, str]:
-        """`moves` has each MV's new and present value. Returns the server's reason for each node that it refused."""
-        link, beat_type = self._link, self._types[str(self._link.heartbeat)]
-        self._beat = (
-            int(not self._beat)
-            if beat_type == "Boolean"
-            else self._beat % min(_COUNTS[beat_type] - 1, _LONGEST_BEAT) + 1
-        )
-        values: dict[str | None, float] = {link.epoch: epoch}
-        for mv, (wanted, present) in moves.items():
-            node = self._outputs[mv]
-            values[node] = as_single(wanted, present) if self._types[node] == "Float" else wanted
-        values |= {link.request: request, link.heartbeat: self._beat}
-        items = {node: self._item(node, value) for node, value in values.items() if node}
-        return await within(timeout_s, self._write(items))
+        """Write the epoch, then the moves, then the request and the heartbeat, and stop at the first refusal.
 
-    async def _write(self, items: dict[str, Any]) -> dict[str, str]:
-        results, most = [], self._most_written or len(items)
-        for start in range(0, len(items), most):
-            part = ua.WriteParameters(NodesToWrite=list(items.values())[start : start + most])
-            results += await self._client.uaclient.write(part)
-        return {node: result.name for node, result in zip(items, results, strict=True) if not result.is_good()}
+        A server may apply the items of one Write in any order (Part 4, 5.10.4), so each step waits for the answer to
+        the one before, for up to `timeout_s`. `may_move` is asked just before each Write of moves.
+        Returns the server's reason for each node that it refused.
+        """
+        if self._link.epoch and (refused := await self._send({self._link.epoch: epoch}, timeout_s)):
+            return refused
+        for mvs in self._batches(list(moves)):
+            if not await may_move():
+                return {}
+            if refused := await self._send_moves({mv: moves[mv] for mv in mvs}, timeout_s):
+                return refused
+        return await self._send_heartbeat(request, timeout_s)
+
+    async def _send_moves(self, moves: Mapping[str, Move], timeout_s: float) -> dict[str, str]:
+        values = {
+            mv: single_within_limits(move, self._sent.get(mv))
+            if self._types[self._outputs[mv]] == "Float"
+            else move.wanted
+            for mv, move in moves.items()
+        }
+        refused = await self._send({self._outputs[mv]: value for mv, value in values.items()}, timeout_s)
+        self._sent |= {mv: value for mv, value in values.items() if self._outputs[mv] not in refused}
+        return refused
+
+    async def _send_heartbeat(self, request: bool, timeout_s: float) -> dict[str, str]:
+        """The request goes with it, since a DCS whose watchdog has tripped would forget one that came first."""
+        link, node = self._link, str(self._link.heartbeat)
+        kind = self._types[node]
+        beat = int(not self._beat) if kind == "Boolean" else self._beat % min(_COUNTS[kind] - 1, _LONGEST_BEAT) + 1
+        values: dict[str, float] = {node: beat} | ({link.request: request} if link.request else {})
+        for nodes in self._batches(list(values)):
+            if refused := await self._send({each: values[each] for each in nodes}, timeout_s):
+                return refused
+            self._beat = beat
+        self.has_asked = request or not link.request
+        return {}
+
+    def _batches(self, names: list[str]) -> list[list[str]]:
+        """As many in each as the server takes in one Write."""
+        most = self._most_written or len(names) or 1
+        return [names[start : start + most] for start in range(0, len(names), most)]
+
+    async def _send(self, values: Mapping[str, float], timeout_s: float) -> dict[str, str]:
+        """One Write. An epoch that the server has clamped is not ours, and so counts as refused."""
+        request = ua.WriteParameters(NodesToWrite=[self._item(node, value) for node, value in values.items()])
+        results = await within(timeout_s, self._client.uaclient.write(request))
+        if len(results) != len(values):
+            raise LinkError(f"the server gave {len(results)} results for {len(values)} nodes")
+        return {
+            node: result.name
+            for node, result in zip(values, results, strict=True)
+            if not result.is_good() or (node == self._link.epoch and result.value == ua.StatusCodes.GoodClamped)
+        }
 
     def _item(self, node: str, value: float) -> Any:
         """The value in the node's own type, with no status and no timestamp: many PLCs refuse any other."""
