@@ -1,72 +1,76 @@
 """What is abnormal about an application now."""
 
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Iterator
 
 from plantwide.coordination import CycleRecord, Mode
 from plantwide.coordination.layout import size_of
-from plantwide.explanation import STEP_TEST
 from plantwide.spec import Application
-from plantwide_services.api.schemas import Summary
+from plantwide_services.runtime import conditions
+from plantwide_services.runtime.conditions import Condition
+from plantwide_services.runtime.deployment import Deployment
+from plantwide_services.runtime.live import Status
 
 _MARGIN = 1e-3  # of a CV's zone or size. A CV that is held on a limit crosses it by less
 
 
-@dataclass(frozen=True)
-class Alarm:
-    severity: Literal["alarm", "warning"]
-    subject: str | None  # a tag or a controller; None for the application
-    message: str
+class Alarm(Condition):
+    """The name that the OpenAPI document has for it."""
 
 
-def of_application(summary: Summary, record: CycleRecord | None, app: Application) -> list[Alarm]:
+def in_force(deployment: Deployment, status: Status, record: CycleRecord | None, app: Application) -> list[Alarm]:
     """Alarms come before warnings."""
-    alarms = []
-    reason = summary.reason or ""
-    if record and reason == record.reason:
-        reason = _not_itemised(record)
-    if reason:
-        alarms.append(Alarm("warning" if reason.startswith(STEP_TEST) else "alarm", None, reason))
-    if record is None:
-        return alarms
-    for name, part in record.controllers.items():
-        if part.failed or (part.detail and part.status != "off") or part.status == "suboptimal":
-            alarms.append(Alarm("alarm" if part.failed else "warning", name, part.detail or part.status))
-    for name, tag in record.variables().items():
-        if name not in app.tags:  # the record is the last of the version before
-            continue
-        if tag["fault"]:
-            severity: Literal["alarm", "warning"] = "alarm" if tag["status"] == "lost" else "warning"
-            alarms.append(Alarm(severity, name, f"bad reading ({tag['fault']})"))
-        elif name in app.cvs and tag["enabled"] and (side := beyond(tag, size_of(app.tags[name]))):
-            words = "above its high" if side == "high" else "below its low"
-            alarms.append(Alarm("alarm", name, f"{words} limit, {tag[side]:g} {app.tags[name].unit}".rstrip()))
-    if record.mode is not Mode.STANDBY:
-        given_up = {
-            (each["tag"], each["wish"]): None
-            for part in record.controllers.values()
-            for each in part.target.get("given_up", ())
-            if each["wish"] in ("setpoint", "low", "high", "balance", "constraint")
-        }
-        if any(part.status == "waiting" for part in record.controllers.values()):  # a slow one's target still stands
-            for name in (name for name in app.cvs if name in record.targets and record.tags[name]["enabled"]):
-                tag, size = record.tags[name] | {"value": record.targets[name]}, size_of(app.tags[name])
-                if side := beyond(tag, size):
-                    given_up[name, side] = None
-                if tag["setpoint"] is not None:
-                    allowed = app.cvs[name].dead_band + _MARGIN * (size or 1)
-                    given_up |= {(name, "setpoint"): None} if abs(tag["value"] - tag["setpoint"]) > allowed else {}
-        for tag_name, wish in sorted(given_up):
-            alarms.append(Alarm("warning", tag_name, f"{wish}{' limit' * (wish in ('low', 'high'))} given up"))
+    found = conditions.outside_a_cycle(deployment, status)
+    if record is not None:
+        found += conditions.after_cycle(record)
+        if record.alarms is None:  # release 0.1.0 saved none, so they are worked out from the one record
+            found += [*_of_controllers(record), *_of_tags(record, app), *_given_up(record, app)]
+    known = {None, *app.tags, *app.controllers, *app.switches}
+    is_current = status.progress.version == deployment.version  # else the record may name what has been removed
+    alarms = [Alarm(**vars(each)) for each in found if is_current or each.subject in known]
     return sorted(alarms, key=lambda alarm: alarm.severity)
 
 
-def _not_itemised(record: CycleRecord) -> str:
-    """A cycle's reason, less the notes on controllers and readings, which get alarms of their own."""
-    reason = record.reason
+def _of_controllers(record: CycleRecord) -> Iterator[Condition]:
     for name, part in record.controllers.items():
-        reason = reason.replace(f"{name}: {part.detail}", "") if part.detail else reason
-    return "; ".join(note for note in reason.split("; ") if note and not note.startswith("bad reading of "))
+        if part.failed:
+            yield Condition("alarm", name, part.detail or part.status, "controller_failed")
+        elif (part.detail and part.status != "off") or part.status == "suboptimal":
+            yield Condition("warning", name, part.detail or part.status, "controller_note")
+
+
+def _of_tags(record: CycleRecord, app: Application) -> Iterator[Condition]:
+    for name, tag in record.variables().items():
+        if tag["fault"]:
+            is_lost = tag["status"] == "lost"
+            yield Condition("alarm" if is_lost else "warning", name, f"bad reading ({tag['fault']})", "bad_reading")
+        elif name in app.cvs and tag["enabled"] and (side := beyond(tag, size_of(app.tags[name]))):
+            words = "above its high" if side == "high" else "below its low"
+            yield Condition("alarm", name, f"{words} limit, {tag[side]:g} {app.tags[name].unit}".rstrip(), "cv_limit")
+
+
+def _given_up(record: CycleRecord, app: Application) -> Iterator[Condition]:
+    if record.mode is Mode.STANDBY:
+        return
+    given_up = {
+        (each["tag"], each["wish"])
+        for part in record.controllers.values()
+        for each in part.target.get("given_up", ())
+        if each["wish"] in ("setpoint", "low", "high", "balance", "constraint")
+    }
+    if any(part.status == "waiting" for part in record.controllers.values()):  # a slow one's target still stands
+        given_up.update(_missed_by_targets(record, app))
+    for name, wish in sorted(given_up):
+        yield Condition("warning", name, f"{wish}{' limit' * (wish in ('low', 'high'))} given up", "given_up")
+
+
+def _missed_by_targets(record: CycleRecord, app: Application) -> Iterator[tuple[str, str]]:
+    for name in (name for name in app.cvs if name in record.targets and record.tags[name]["enabled"]):
+        tag, size = record.tags[name] | {"value": record.targets[name]}, size_of(app.tags[name])
+        if side := beyond(tag, size):
+            yield name, side
+        allowed = app.cvs[name].dead_band + _MARGIN * (size or 1)
+        if tag["setpoint"] is not None and abs(tag["value"] - tag["setpoint"]) > allowed:
+            yield name, "setpoint"
 
 
 def beyond(tag: dict[str, float | None], size: float) -> str | None:

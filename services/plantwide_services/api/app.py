@@ -14,6 +14,7 @@ from plantwide_services.api.backend import Backend
 from plantwide_services.api.gate import API, Gate
 from plantwide_services.api.problems import Problem, documented, install_handlers
 from plantwide_services.api.routes import (
+    events,
     health,
     history,
     insight,
@@ -67,7 +68,8 @@ def create_app(backend: Backend, token: str) -> FastAPI:
     app.add_middleware(Gate, backend=backend, token=token)
     install_handlers(app)
     bearer = Depends(BEARER)
-    for routes in (operation, step_test, jobs, models, versions, history, insight, structure, simulator, tokens):
+    guarded = (operation, step_test, jobs, models, versions, history, events, insight, structure, simulator, tokens)
+    for routes in guarded:
         app.include_router(routes.router, prefix=API, dependencies=[bearer], responses=documented(_PROBLEMS))
     app.include_router(health.router)
 

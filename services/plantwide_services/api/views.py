@@ -3,24 +3,47 @@
 from datetime import UTC, datetime
 from typing import Any
 
-from plantwide.coordination import CONTROLLER, CycleRecord, Mode, Settings, decode
+from plantwide.coordination import CONTROLLER, CycleRecord, Mode, decode
+from plantwide.spec import Application
 from plantwide_services.api.backend import Backend
 from plantwide_services.api.schemas import Controller, State, Summary, Variable
-from plantwide_services.runtime.deployment import Deployment, kind_of, request_in_force, revision_of, settings_revision
+from plantwide_services.runtime.conditions import NO_COORDINATOR
+from plantwide_services.runtime.deployment import (
+    Deployment,
+    digest_of,
+    kind_of,
+    request_in_force,
+    revision_of,
+    settings_revision,
+)
+from plantwide_services.runtime.live import Status
+from plantwide_services.runtime.plant_time import settings_in_force
+from plantwide_services.runtime.store import applications
+
+
+async def application_of(platform: Backend, deployment: Deployment, version: int) -> Application:
+    if version == deployment.version:
+        return await platform.catalog.get(deployment.digest)
+    source = await platform.database.read(applications.source, deployment, version)
+    return await platform.catalog.get(digest_of(source), source)
 
 
 async def summarise(platform: Backend, deployment: Deployment) -> tuple[Summary, CycleRecord | None]:
-    status = await platform.live.status(deployment.id)
+    return _summary(deployment, await platform.live.status(deployment.id))
+
+
+def _summary(deployment: Deployment, status: Status) -> tuple[Summary, CycleRecord | None]:
     record: CycleRecord | None = decode(status.record) if status.record else None
     requested_mode, why_requested = request_in_force(deployment, status.progress)
-    unattended = None if status.running else "no coordinator is running this application"
-    recorded_at = status.progress.recorded_at
+    unattended = None if status.running else NO_COORDINATOR
+    recorded_at, caller = status.progress.recorded_at, status.progress.caller
+    shed_in_a_pause = caller is not None and caller.shed  # which takes no cycle
     summary = Summary(
         name=deployment.name,
         version=deployment.version,
         revision=revision_of(deployment, status.progress),
         link=deployment.link,
-        mode=record.mode if record else Mode.STANDBY,
+        mode=record.mode if record and not shed_in_a_pause else Mode.STANDBY,
         requested_mode=requested_mode,
         reason=status.notice or unattended or why_requested or (record and record.reason) or None,
         cycle=record.cycle if record else None,
@@ -32,8 +55,9 @@ async def summarise(platform: Backend, deployment: Deployment) -> tuple[Summary,
 
 async def describe(platform: Backend, deployment: Deployment) -> State:
     app = await platform.catalog.get(deployment.digest)
-    summary, record = await summarise(platform, deployment)
-    seen, settings = record.variables() if record else {}, Settings(app, deployment.overrides)
+    status = await platform.live.status(deployment.id)
+    summary, record = _summary(deployment, status)
+    seen, settings = record.variables() if record else {}, settings_in_force(app, deployment, status.progress)
     variables = {}
     for name, tag in app.tags.items():
         if getattr(tag, "measured", True):

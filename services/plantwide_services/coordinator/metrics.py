@@ -29,6 +29,8 @@ _BY_APPLICATION = [each for each in list(globals().values()) if isinstance(each,
 
 _TAG_GAUGES = {
     "value": "The reading; for an MV, as applied",
+    "command": "An MV's last write, while it is in our hands",
+    "read_back": "An MV's read-back",
     "target": "The steady-state target",
     "setpoint": "The setpoint in force",
     "low": "The low limit in force",
@@ -65,14 +67,17 @@ def gauges(latest: Iterable[tuple[Application, CycleRecord]]) -> Iterator[GaugeM
     """The state of each application after its latest cycle."""
     modes = GaugeMetricFamily("plantwide_mode", "1 for the mode of the latest cycle", labels=[*_APP, "mode"])
     bad = GaugeMetricFamily("plantwide_tag_bad", "1 if the latest reading was missing or not believed", labels=_TAG)
+    alarms = GaugeMetricFamily("plantwide_alarm", "1 for each alarm in force", labels=[*_APP, "kind", "subject"])
     tags = {key: GaugeMetricFamily(f"plantwide_tag_{key}", text, labels=_TAG) for key, text in _TAG_GAUGES.items()}
     for app, record in latest:
         for mode in Mode:
             modes.add_metric([app.name, mode.value], mode == record.mode)
+        for alarm_kind, subject in {(alarm["kind"], alarm["subject"] or "") for alarm in record.alarms or ()}:
+            alarms.add_metric([app.name, alarm_kind, subject], 1)
         for tag, variable in record.variables().items():
             labels = [app.name, tag, kind_of(app, tag)]
             bad.add_metric(labels, variable["value"] is None)
             for key, family in tags.items():
                 if variable.get(key) is not None:
                     family.add_metric(labels, float(variable[key]))
-    yield from (modes, bad, *tags.values())
+    yield from (modes, alarms, bad, *tags.values())

@@ -5,13 +5,14 @@ import logging
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
-from prometheus_client import Counter
+from prometheus_client import REGISTRY, Counter
 
 from plantwide.coordination import decode
-from plantwide_services.historian import storing
+from plantwide_services.historian import storing, watch
 from plantwide_services.runtime.bus import BLOCK_MS, Entry
 from plantwide_services.runtime.deployment import Progress
 from plantwide_services.runtime.live import HURRY, RECORDS
+from plantwide_services.runtime.metrics import Computed
 from plantwide_services.runtime.service import OUTAGES, Service
 from plantwide_services.runtime.store.database import Database
 
@@ -19,6 +20,7 @@ log = logging.getLogger(__name__)
 
 BATCH = 500
 GATHER_S = 0.25  # cycles that come faster than this share a transaction, unless a reader is waiting for them
+LOOK_EVERY_S = 0.5  # for the alarms that arise outside a cycle
 UNREADABLE = RECORDS + ":unreadable"
 
 STORED = Counter("plantwide_historian_records_stored", "Cycle records written to the database")
@@ -62,6 +64,28 @@ async def run(service: Service) -> None:
                 await asyncio.sleep(0.05)
 
     await service.declare_ready()
-    await asyncio.gather(service.repeat(store_records), service.repeat(expire_records, every_s=600))
+    await asyncio.gather(
+        service.repeat(store_records),
+        service.repeat(expire_records, every_s=600),
+        _keep_watch(service, database),
+    )
     with suppress(*OUTAGES):  # what is left stays in Redis for the next start
         await drain()
+
+
+async def _keep_watch(service: Service, database: Database) -> None:
+    """Looking and storing are separate, so that what happens while the database is away keeps its own time."""
+    lookout = watch.Watch()
+    REGISTRY.register(Computed(lookout.gauges))
+
+    async def look() -> None:
+        deployments = await service.live.deployments()
+        statuses = await service.live.statuses_without_records([each.id for each in deployments])
+        lookout.look(list(zip(deployments, statuses, strict=True)), service.bus.now())
+
+    async def store_findings() -> None:
+        if findings := lookout.waiting():
+            await database.write(watch.store, findings)
+            lookout.note_stored(findings)
+
+    await asyncio.gather(service.repeat(look, LOOK_EVERY_S), service.repeat(store_findings, LOOK_EVERY_S / 2))

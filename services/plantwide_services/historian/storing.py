@@ -7,12 +7,13 @@ from datetime import UTC, datetime
 from typing import Any
 
 import sqlalchemy as sa
-from sqlalchemy.dialects import postgresql, sqlite
 
 from plantwide.coordination import CycleRecord
+from plantwide_services.historian.alarm_log import AlarmLog
 from plantwide_services.runtime.deployment import Progress
 from plantwide_services.runtime.live import Checkpoint
-from plantwide_services.runtime.store import audit
+from plantwide_services.runtime.store import alarms, audit
+from plantwide_services.runtime.store.database import insert_into
 from plantwide_services.runtime.store.history import pack_record
 from plantwide_services.runtime.store.tables import applications, checkpoints, cycles, versions
 
@@ -26,10 +27,6 @@ class Finished:
     record: CycleRecord
     state_before: bytes | None = None
     overrides: bytes | None = None
-
-
-def _insert(connection: sa.Connection, table: sa.Table) -> Any:
-    return postgresql.insert(table) if connection.dialect.name == "postgresql" else sqlite.insert(table)
 
 
 def _numbers(values: dict[str, Any], tags: list[str]) -> list[float | None]:
@@ -48,6 +45,7 @@ def _row(cycle: Finished, tags: list[str]) -> dict[str, Any]:
         "unanswered": progress.unanswered,
         "step_test": progress.tested,
     }
+    commands = {tag: facts.get("command") for tag, facts in record.tags.items()} | record.moves  # a step test's too
     return {
         "application_id": cycle.application_id,
         "cycle": record.cycle,
@@ -59,9 +57,10 @@ def _row(cycle: Finished, tags: list[str]) -> dict[str, Any]:
         "tag_values": _numbers(record.values, tags),
         "tag_targets": _numbers(record.targets, tags),
         **{
-            f"tag_{key}s": _numbers({tag: facts[key] for tag, facts in record.tags.items()}, tags)
-            for key in ("setpoint", "low", "high")
+            f"tag_{key}s": _numbers({tag: facts.get(key) for tag, facts in record.tags.items()}, tags)
+            for key in ("setpoint", "low", "high", "read_back")
         },
+        "tag_commands": _numbers(commands, tags),
         "request_id": progress.request_id,
         "record": pack_record(record.as_dict() | circumstances),
         "state": zlib.compress(cycle.state_before, 1) if cycle.state_before else None,
@@ -70,7 +69,7 @@ def _row(cycle: Finished, tags: list[str]) -> dict[str, Any]:
 
 
 def store(connection: sa.Connection, batch: list[Finished], latest: dict[int, Checkpoint]) -> int:
-    """Store cycles and their applications' checkpoints. Those of deleted applications are left out."""
+    """Store cycles, their alarms and their applications' checkpoints. Those of deleted applications are left out."""
     owners = sa.select(applications.c.id).where(applications.c.id.in_(latest))
     present = set(connection.scalars(owners.with_for_update(read=True, key_share=True)))
     query = sa.select(*versions.c["application_id", "version", "tags"]).where(versions.c.application_id.in_(present))
@@ -79,7 +78,9 @@ def store(connection: sa.Connection, batch: list[Finished], latest: dict[int, Ch
         _row(cycle, tags[key]) for cycle in batch if (key := (cycle.application_id, cycle.progress.version)) in tags
     ]
     if rows:
-        connection.execute(_insert(connection, cycles).on_conflict_do_nothing(), rows)
+        insert = insert_into(connection, cycles).on_conflict_do_nothing()
+        inserted = connection.execute(insert.returning(*cycles.c["application_id", "cycle"]), rows)
+        _store_alarms(connection, batch, new=set(map(tuple, inserted)))
         _store_checkpoints(connection, {owner: latest[owner] for owner in sorted(present)})
     for cycle in batch:
         if cycle.record.shed:
@@ -87,8 +88,16 @@ def store(connection: sa.Connection, batch: list[Finished], latest: dict[int, Ch
     return len(rows)
 
 
+def _store_alarms(connection: sa.Connection, batch: list[Finished], new: set[tuple[int, int]]) -> None:
+    """`new` has the application and the number of each cycle that was not stored before."""
+    log = AlarmLog(connection, {owner for owner, _ in new})
+    for cycle in batch:
+        if (cycle.application_id, cycle.record.cycle) in new:
+            log.follow(cycle.application_id, cycle.progress, cycle.record)
+
+
 def _store_checkpoints(connection: sa.Connection, latest: dict[int, Checkpoint]) -> None:
-    insert = _insert(connection, checkpoints)
+    insert = insert_into(connection, checkpoints)
     upsert = insert.on_conflict_do_update(
         index_elements=[checkpoints.c.application_id],
         set_={column.name: column for column in insert.excluded if column.name != "application_id"},
@@ -113,16 +122,17 @@ def _store_shed(connection: sa.Connection, cycle: Finished) -> None:
     query = sa.select(*applications.c["name", "requested_mode"]).where(unchanged).with_for_update(key_share=True)
     if (found := connection.execute(query).first()) and found.requested_mode != "standby":
         connection.execute(applications.update().where(unchanged).values(requested_mode="standby", mode_reason=reason))
-        audit.note(
-            connection, found.name, "coordinator", "mode", subject=reason, before=found.requested_mode, after="standby"
-        )
+        modes = {"before": found.requested_mode, "after": "standby"}
+        at = datetime.fromtimestamp(cycle.progress.recorded_at or 0, UTC)
+        audit.note(connection, found.name, "coordinator", "mode", subject=reason, at=at, **modes)
 
 
 def expire(connection: sa.Connection, before: datetime, limit: int = 5000) -> int:
-    """Delete up to `limit` cycles of each application that were recorded before a moment."""
+    """Delete up to `limit` cycles and alarms of each application that were over before a moment."""
     deleted = 0
     for owner in connection.scalars(sa.select(applications.c.id)).all():
         owned = cycles.c.application_id == owner
         old = sa.select(cycles.c.cycle).where(owned, cycles.c.recorded_at < before).limit(limit)
         deleted += connection.execute(cycles.delete().where(owned, cycles.c.cycle.in_(old))).rowcount
+        deleted += alarms.expire(connection, owner, before, limit)
     return deleted

@@ -16,7 +16,7 @@ from typing import Any
 
 from plantwide_services.runtime.bus import PREFIX, queue_key
 from plantwide_services.runtime.deployment import Deployment, Progress, deployment_from
-from plantwide_services.runtime.wire import Wire
+from plantwide_services.runtime.wire import Command, Wire
 
 DEPLOYMENTS = PREFIX + "deployments"
 SOURCES = PREFIX + "sources"
@@ -115,10 +115,21 @@ class Live:
         return [Checkpoint(_progress(progress), *rest) for progress, *rest in await self._wire.run(*asked)]
 
     async def status(self, application_id: int) -> Status:
-        keys = app_keys(application_id)
-        (progress, record, running, notice), leased = await self._wire.run(
-            ("HMGET", keys.state, "progress", "record", "running", "notice"), ("EXISTS", keys.lease)
-        )
-        return Status(
-            _progress(progress), record, int(running) if leased and running else None, (notice or b"").decode() or None
-        )
+        return _status(*await self._wire.run(*_status_questions(application_id, "record")))
+
+    async def statuses_without_records(self, application_ids: list[int]) -> list[Status]:
+        """In one round trip, and without what is by far the largest part."""
+        asked = [question for each in application_ids for question in _status_questions(each)]
+        replies = await self._wire.run(*asked) if asked else []
+        return list(map(_status, replies[::2], replies[1::2]))
+
+
+def _status_questions(application_id: int, *further: str) -> list[Command]:
+    keys = app_keys(application_id)
+    return [("HMGET", keys.state, "progress", "running", "notice", *further), ("EXISTS", keys.lease)]
+
+
+def _status(fields: list[Any], leased: int) -> Status:
+    progress, running, notice, *record = fields
+    version = int(running) if leased and running else None
+    return Status(_progress(progress), record[0] if record else None, version, (notice or b"").decode() or None)

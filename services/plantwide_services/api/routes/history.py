@@ -3,15 +3,19 @@
 import csv
 import io
 from collections.abc import AsyncIterator, Iterable
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Path, Query, Request, Response
 from fastapi.responses import StreamingResponse
+from pydantic import ConfigDict, Field
 
 from plantwide.spec.faults import quote, suggestion
+from plantwide_services.api import units
 from plantwide_services.api.access import Engineer
 from plantwide_services.api.backend import LARGEST_CYCLE, Backend, Deployed, Name, Platform
 from plantwide_services.api.schemas import AuditEntry, Trend
+from plantwide_services.api.time_span import TimeSpan
 from plantwide_services.runtime.deployment import Deployment
 from plantwide_services.runtime.errors import NotFound, Unavailable, fault, invalid, no_application
 from plantwide_services.runtime.store import applications, audit, history, trends
@@ -42,39 +46,82 @@ async def _chosen_tags(platform: Backend, deployment: Deployment, wanted: list[s
 
 
 def _csv(rows: Iterable[Iterable[object]]) -> str:
-    """No cell can be taken for a formula: they are numbers and tags, and a tag begins with a letter, a digit or _."""
+    """No cell can be taken for a formula: each is a number or begins with a tag, so with a letter, a digit or _."""
     text = io.StringIO()
     csv.writer(text).writerows(rows)
     return text.getvalue()
 
 
-@router.get("/applications/{name}/history", response_model=Trend, responses={200: {"content": _CSV}})
+class TrendWithUnits(Trend):
+    model_config = ConfigDict(title="Trend", json_schema_extra=None)
+    unit_changes: list[units.UnitChange] = Field(description="Where a tag's unit differs from that of the row before")
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """What one request reads from the history."""
+
+    platform: Backend
+    deployment: Deployment
+    tags: list[str]
+    lines: list[Line]  # beside the values
+    span: Span
+    page_rows: int
+
+    @property
+    def series(self) -> list[Series]:
+        each: list[Line] = ["value", *self.lines]
+        return [(tag, line) for tag in self.tags for line in each]
+
+    async def page(self, after: int) -> Page:
+        span = replace(self.span, after=after)
+        return await self.platform.database.read(trends.page, self.deployment, self.series, span, self.page_rows)
+
+    async def unit_changes(self, page: Page) -> list[units.UnitChange]:
+        if not page.cycle:
+            return []
+        before = await self.platform.database.read(trends.version_before, self.deployment, page.cycle[0])
+        known = await units.of_versions(self.platform, self.deployment, filter(None, [before, *page.version]))
+        return units.changes_in(page, self.tags, known, before)
+
+    async def unit_columns(self) -> list[units.UnitColumn]:
+        """Those of the whole span, so that all its pages have the same columns."""
+        versions = await self.platform.database.read(trends.versions_in, self.deployment, self.span)
+        return units.columns(self.tags, await units.of_versions(self.platform, self.deployment, versions))
+
+
+async def _csv_text(
+    reading: _Reading, page: Page, unit_columns: list[units.UnitColumn], to_the_end: bool
+) -> AsyncIterator[str]:
+    headings = [tag if line == "value" else f"{tag} {line}" for tag, line in reading.series]
+    yield _csv([["time", *headings, *(column.heading for column in unit_columns)]])
+    while True:
+        unit_codes = [map(column.codes.get, page.version) for column in unit_columns]
+        yield _csv(zip(page.time, *page.series.values(), *unit_codes, strict=True))
+        if not (to_the_end and page.more):
+            return
+        page = await reading.page(page.cycle[-1])
+
+
+@router.get("/applications/{name}/history", response_model=TrendWithUnits, responses={200: {"content": _CSV}})
 async def get_history(
     deployment: Deployed,
     request: Request,
     platform: Platform,
+    span: TimeSpan,
     tags: Annotated[list[str], Query(default_factory=list, description="Separated by commas; by default all")],
     lines: Annotated[list[Line], Query(default_factory=list, description="What to give beside each tag's values")],
-    start: Annotated[float | None, Query(alias="from", allow_inf_nan=False, description="Plant time, included")] = None,
-    end: Annotated[float | None, Query(alias="to", allow_inf_nan=False, description="Plant time, included")] = None,
     after: Annotated[int, Query(ge=-1, le=LARGEST_CYCLE, description="Only cycles after this one")] = -1,
     limit: Annotated[int | None, Query(ge=1, le=MOST_ROWS, description="Rows in a page")] = None,
     form: Annotated[Literal["json", "csv"] | None, Query(alias="format")] = None,
 ) -> Response:
     """A row for each cycle: the readings, and the MVs as applied. CSV with no `limit` has all the rows."""
-    if start is not None and end is not None and start > end:
-        raise invalid([fault("from", f"{start:g} is later than to, {end:g}")])
     names, most_rows = await _chosen_tags(platform, deployment, tags)
     complete = await platform.historian_caught_up()
     others: list[Line] = [line for line in dict.fromkeys(lines) if line != "value"]
-    each: list[Line] = ["value", *others]
-    series: list[Series] = [(tag, line) for tag in names for line in each]
-    page_rows = min(limit or PAGE_ROWS, max(most_rows // len(each), 1))
-
-    async def read(after: int) -> Page:
-        return await platform.database.read(trends.page, deployment, series, Span(start, end, after), page_rows)
-
-    first = await read(after)
+    page_rows = min(limit or PAGE_ROWS, max(most_rows // (1 + len(others)), 1))
+    reading = _Reading(platform, deployment, names, others, Span(*span), page_rows)
+    first = await reading.page(after)
     as_csv = form == "csv" or (form is None and "text/csv" in request.headers.get("accept", ""))
     headers, following = {}, None
     if first.more and (limit or not as_csv):
@@ -82,25 +129,19 @@ async def get_history(
         following = f"{url.path}?{url.query}"
         headers["Link"] = f'<{following}>; rel="next"'
 
-    async def text(page: Page) -> AsyncIterator[str]:
-        yield _csv([["time", *(tag if line == "value" else f"{tag} {line}" for tag, line in series)]])
-        while True:
-            yield _csv(zip(page.time, *page.series.values(), strict=True))
-            if following or not page.more:
-                return
-            page = await read(page.cycle[-1])
-
     if as_csv:
         if not complete:
             raise Unavailable("the historian is behind, so the file would lack the latest cycles; JSON has the rest")
         headers["Content-Disposition"] = f'attachment; filename="{deployment.name}.csv"'
-        return StreamingResponse(text(first), media_type="text/csv", headers=headers)
-    trend = Trend.model_construct(
+        text = _csv_text(reading, first, await reading.unit_columns(), to_the_end=following is None)
+        return StreamingResponse(text, media_type="text/csv", headers=headers)
+    trend = TrendWithUnits.model_construct(
         time=first.time,
         cycle=first.cycle,
         recorded_at=first.recorded_at,
         values={tag: first.series[tag, "value"] for tag in names},
         lines={tag: {line: first.series[tag, line] for line in others} for tag in names if others},
+        unit_changes=await reading.unit_changes(first),
         next=following,
         complete=complete,
     )

@@ -1,6 +1,5 @@
 """What the cycles mean: why the MVs moved, what is abnormal now, and how well control has gone."""
 
-import asyncio
 from contextlib import closing
 from itertools import takewhile
 from typing import Annotated
@@ -9,13 +8,11 @@ import sqlalchemy as sa
 from fastapi import APIRouter, Path, Query
 from pydantic import BaseModel, Field
 
+from plantwide.coordination import decode
 from plantwide.explanation import Explanation, explain
-from plantwide.spec import Application
 from plantwide_services.api import alarms, statistics, views
-from plantwide_services.api.backend import LARGEST_CYCLE, Backend, Deployed, Platform
+from plantwide_services.api.backend import LARGEST_CYCLE, Deployed, Platform
 from plantwide_services.api.routes.history import get_cycle
-from plantwide_services.runtime.deployment import Deployment, digest_of
-from plantwide_services.runtime.store import applications
 
 router = APIRouter(tags=["insight"])
 
@@ -30,20 +27,13 @@ class Health(BaseModel):
     alarms: list[alarms.Alarm]
 
 
-async def application_of(platform: Backend, deployment: Deployment, version: int) -> Application:
-    if version == deployment.version:
-        return await platform.catalog.get(deployment.digest)
-    source = await platform.database.read(applications.source, deployment, version)
-    return await platform.catalog.get(digest_of(source), source)
-
-
 @router.get("/applications/{name}/cycles/{n}/explanation")
 async def explain_cycle(
     deployment: Deployed, n: Annotated[int, Path(ge=0, le=LARGEST_CYCLE)], platform: Platform
 ) -> Explanation:
     """In words: what drives each MV, what was given up, and what relaxing each active limit would be worth."""
     record = await get_cycle(deployment, n, platform)
-    app = await application_of(platform, deployment, record["version"])
+    app = await views.application_of(platform, deployment, record["version"])
 
     def with_earlier(connection: sa.Connection) -> Explanation:
         with closing(statistics.records_before(connection, deployment, n, LOOK_BACK)) as earlier:
@@ -54,11 +44,10 @@ async def explain_cycle(
 
 @router.get("/applications/{name}/health")
 async def get_health(deployment: Deployed, platform: Platform) -> Health:
-    """Whether cycles are running, and what was abnormal in the latest."""
-    (summary, record), status = await asyncio.gather(
-        views.summarise(platform, deployment), platform.live.status(deployment.id)
-    )
-    found = alarms.of_application(summary, record, await platform.catalog.get(deployment.digest))
+    """Whether cycles are running, and the alarms in force."""
+    status = await platform.live.status(deployment.id)
+    record = decode(status.record) if status.record else None
+    found = alarms.in_force(deployment, status, record, await platform.catalog.get(deployment.digest))
     progress = status.progress
     age_s = None if progress.recorded_at is None else max(platform.bus.now() - progress.recorded_at, 0)
     stale = age_s is not None and age_s > max(LATE_PERIODS * progress.period_s, LATE_AT_LEAST_S)

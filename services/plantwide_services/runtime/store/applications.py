@@ -37,6 +37,13 @@ def lock(connection: sa.Connection, name: str) -> Deployment:
     return get(connection, name)
 
 
+def lock_by_id(connection: sa.Connection, application_id: int) -> Deployment | None:
+    """As `lock`. None if the application has been deleted."""
+    query = sa.select(applications.c.name).where(applications.c.id == application_id)
+    name = connection.scalar(query.with_for_update(key_share=True))
+    return None if name is None else get(connection, name)
+
+
 def update(connection: sa.Connection, deployment: Deployment, **values: object) -> None:
     connection.execute(applications.update().where(applications.c.id == deployment.id).values(values))
 

@@ -20,9 +20,18 @@ def note(
     subject: str | None = None,
     before: object = None,
     after: object = None,
+    at: datetime | None = None,
 ) -> None:
+    """`at` is when the change happened, if that is not now."""
     entry = {"application": application, "actor": actor, "action": action, "subject": subject}
-    connection.execute(audit.insert().values(at=datetime.now(UTC), before=before, after=after, **entry))
+    connection.execute(audit.insert().values(at=at or datetime.now(UTC), before=before, after=after, **entry))
+
+
+def first_after(connection: sa.Connection, application: str, action: str, moment: datetime) -> datetime | None:
+    """When an action was next taken."""
+    wanted = (audit.c.application == application) & (audit.c.action == action) & (audit.c.at > moment)
+    found = connection.scalar(sa.select(audit.c.at).where(wanted).order_by(audit.c.at).limit(1))
+    return found and as_utc(found)
 
 
 def entries(

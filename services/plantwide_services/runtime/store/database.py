@@ -9,6 +9,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import sqlalchemy as sa
 from sqlalchemy import exc
+from sqlalchemy.dialects import postgresql, sqlite
 
 from plantwide_services.runtime.errors import Invalid, Unavailable, first_line
 
@@ -44,6 +45,11 @@ def _engine(text: str) -> sa.Engine:
 def as_utc(moment: datetime) -> datetime:
     """SQLite forgets the zone, and PostgreSQL answers in the session's."""
     return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
+
+
+def insert_into(connection: sa.Connection, table: sa.Table) -> Any:
+    """An insert that can be told what to do on a conflict."""
+    return postgresql.insert(table) if connection.dialect.name == "postgresql" else sqlite.insert(table)
 
 
 class Database:

@@ -3,6 +3,7 @@
 import json
 import zlib
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 import sqlalchemy as sa
@@ -49,6 +50,13 @@ def replay_start(connection: sa.Connection, deployment: Deployment, cycle: int) 
 def newest_between(connection: sa.Connection, deployment: Deployment, first: int, last: int) -> int | None:
     wanted = (cycles.c.application_id == deployment.id) & cycles.c.cycle.between(first, last)
     return connection.scalar(sa.select(sa.func.max(cycles.c.cycle)).where(wanted))
+
+
+def cycle_after(connection: sa.Connection, deployment: Deployment, moment: datetime) -> int:
+    """The cycle that follows the last one to have begun by a moment."""
+    query = sa.select(cycles.c.cycle).where(cycles.c.application_id == deployment.id, cycles.c.recorded_at <= moment)
+    last = connection.scalar(query.order_by(cycles.c.recorded_at.desc()).limit(1))
+    return 0 if last is None else last + 1
 
 
 def stored(connection: sa.Connection, deployment: Deployment, first: int, last: int, limit: int) -> list[Stored]:

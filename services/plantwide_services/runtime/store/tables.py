@@ -61,6 +61,8 @@ cycles = sa.Table(
     sa.Column("tag_setpoints", Numbers),
     sa.Column("tag_lows", Numbers),
     sa.Column("tag_highs", Numbers),
+    sa.Column("tag_commands", Numbers),
+    sa.Column("tag_read_backs", Numbers),
     sa.Column("request_id", sa.Text),
     sa.Column("record", sa.LargeBinary, nullable=False),  # JSON, compressed with zlib
     sa.Column("overrides", sa.LargeBinary),  # likewise; only where they have changed, and beside each state
@@ -99,6 +101,29 @@ audit = sa.Table(
     sa.Column("before", sa.JSON),
     sa.Column("after", sa.JSON),
     sa.Index("audit_by_application", "application", "id"),
+    sa.Index("audit_by_time", "application", "at"),
+)
+
+alarms = sa.Table(
+    "alarms",
+    metadata,
+    sa.Column("id", sa.BigInteger().with_variant(sa.Integer, "sqlite"), primary_key=True),
+    sa.Column("application_id", sa.ForeignKey("applications.id", ondelete="CASCADE"), nullable=False),
+    sa.Column("kind", sa.Text, nullable=False),
+    sa.Column("subject", sa.Text, nullable=False),  # a tag or a controller; empty for the application
+    sa.Column("occurrence", sa.BigInteger, nullable=False),  # its cycle, its mode revision, or its time in ms
+    sa.Column("severity", sa.Text, nullable=False),
+    sa.Column("message", sa.Text, nullable=False),  # as it was at the raise
+    sa.Column("raised_at", Instant, nullable=False),
+    sa.Column("raised_cycle", sa.BigInteger, nullable=False),
+    sa.Column("cleared_at", Instant),
+    sa.Column("cleared_cycle", sa.BigInteger),
+    sa.Column("acknowledged_at", Instant),
+    sa.Column("acknowledged_by", sa.Text),
+    sa.Index("alarms_once", "application_id", "kind", "subject", "occurrence", unique=True),
+    sa.Index("alarms_by_raised_at", "application_id", "raised_at"),
+    sa.Index("alarms_by_cleared_at", "application_id", "cleared_at"),
+    sqlite_autoincrement=True,  # an acknowledgement names its alarm, so an id is never given twice
 )
 
 tokens = sa.Table(

@@ -12,18 +12,19 @@ from plantwide_services.runtime.store import applications
 from plantwide_services.runtime.store.database import as_utc
 from plantwide_services.runtime.store.tables import IN_TREND_INDEX, MOST_INDEXED_TAGS, cycles
 
-Line = Literal["value", "target", "setpoint", "low", "high"]
+Line = Literal["value", "target", "setpoint", "low", "high", "command", "read_back"]
 Series = tuple[str, Line]  # of a tag
+Bound = float | datetime  # plant time, or clock time in UTC
 
 _MOST_PICKED = 200  # series times versions; beyond that, whole arrays are fetched
 
 
 @dataclass(frozen=True)
 class Span:
-    """Which cycles: plant time from `start` to `end`, both included, and only those after cycle `after`."""
+    """Which cycles: from `start` to `end`, both included, and only those after cycle `after`."""
 
-    start: float | None = None
-    end: float | None = None
+    start: Bound | None = None
+    end: Bound | None = None
     after: int = -1
 
 
@@ -34,32 +35,52 @@ class Page:
     cycle: list[int]
     time: list[float]
     recorded_at: list[datetime]
+    version: list[int]
     series: dict[Series, list[float | None]]
     more: bool
 
 
 def page(connection: sa.Connection, deployment: Deployment, series: list[Series], span: Span, limit: int) -> Page:
-    wanted = (cycles.c.application_id == deployment.id) & (cycles.c.cycle > span.after)
-    if span.start is not None:
-        wanted &= cycles.c.time >= span.start
-    if span.end is not None:
-        wanted &= cycles.c.time <= span.end
     places = {
         version["version"]: {tag: place for place, tag in enumerate(version["tags"])}
         for version in applications.list_versions(connection, deployment)
     }
-    query = sa.select(*cycles.c["cycle", "time", "recorded_at"]).where(wanted).order_by(cycles.c.cycle).limit(limit + 1)
+    query = sa.select(*cycles.c["cycle", "time", "recorded_at", "version"]).where(_in_span(deployment, span))
+    query = query.order_by(cycles.c.cycle).limit(limit + 1)
     in_database = connection.dialect.name == "postgresql" and len(series) * len(places) <= _MOST_PICKED
     columns = (_picked_by_postgres if in_database else _picked_here)(connection, query, series, places)
-    numbers, times, moments, *picked = (column[:limit] for column in columns)
-    return Page(numbers, times, moments, dict(zip(series, picked, strict=True)), more=len(columns[0]) > limit)
+    numbers, times, moments, versions, *picked = (column[:limit] for column in columns)
+    return Page(numbers, times, moments, versions, dict(zip(series, picked, strict=True)), more=len(columns[0]) > limit)
+
+
+def versions_in(connection: sa.Connection, deployment: Deployment, span: Span) -> list[int]:
+    """The versions that ran, in the order in which each first did."""
+    query = sa.select(cycles.c.version).where(_in_span(deployment, span)).group_by(cycles.c.version)
+    return list(connection.scalars(query.order_by(sa.func.min(cycles.c.cycle))))
+
+
+def version_before(connection: sa.Connection, deployment: Deployment, cycle: int) -> int | None:
+    query = sa.select(cycles.c.version).where(cycles.c.application_id == deployment.id, cycles.c.cycle < cycle)
+    return connection.scalar(query.order_by(cycles.c.cycle.desc()).limit(1))
+
+
+def _in_span(deployment: Deployment, span: Span) -> sa.ColumnElement[bool]:
+    def column_for(bound: Bound) -> sa.ColumnElement[Any]:
+        return cycles.c.recorded_at if isinstance(bound, datetime) else cycles.c.time
+
+    wanted = (cycles.c.application_id == deployment.id) & (cycles.c.cycle > span.after)
+    if span.start is not None:
+        wanted &= column_for(span.start) >= span.start
+    if span.end is not None:
+        wanted &= column_for(span.end) <= span.end
+    return wanted
 
 
 def _picked_here(
     connection: sa.Connection, query: Any, series: list[Series], places: dict[int, dict[str, int]]
 ) -> list[list[Any]]:
     lines = list(dict.fromkeys(line for _, line in series))
-    rows = connection.execute(query.add_columns(cycles.c.version, *(cycles.c[f"tag_{line}s"] for line in lines))).all()
+    rows = connection.execute(query.add_columns(*(cycles.c[f"tag_{line}s"] for line in lines))).all()
     numbers, times, moments, versions, *arrays = ([row[n] for row in rows] for n in range(4 + len(lines)))
     picked = [
         [
@@ -68,7 +89,7 @@ def _picked_here(
         ]
         for tag, line in series
     ]
-    return [numbers, times, list(map(as_utc, moments)), *picked]
+    return [numbers, times, list(map(as_utc, moments)), versions, *picked]
 
 
 def _picked_by_postgres(
