@@ -45,10 +45,18 @@ def _tags(where: str) -> dict[str, str]:
     by = "application, tag, kind"
     columns = {key.title(): now(f"tag_{key}", where, by) for key in ("value", "target", "setpoint", "low", "high")}
     return columns | {
+        "Command": now("tag_command", where, by),
+        "Read-back": now("tag_read_back", where, by),
         "On": now("tag_enabled", where, by),
         "Bad": now("tag_bad", where, by),
         "At a limit, %": _share("tag_at_limit_seconds_total", where, by),
     }
+
+
+def _alarms(where: str) -> panels.Panel:
+    by = "application, kind, subject"
+    in_force = f"{now('alarm', where, by)} or {now('condition', where, by)} == 1"
+    return grid("Alarms", "Those in force. The console's Events page has their past.", {"In force": in_force}, height=6)
 
 
 def overview() -> Dashboard:
@@ -83,6 +91,7 @@ def overview() -> Dashboard:
             ),
             modes(ALL),
             applications,
+            _alarms(ALL),
         ],
         "Tags": [grid("Every tag", "In each tag's own unit.", _tags(ALL), height=12)],
     }
@@ -118,7 +127,7 @@ def controller() -> Dashboard:
         WHERE application = ${application:sqlstring} AND at <= $__timeTo() ORDER BY id DESC LIMIT 200
     """
     rows: dict[str, list[panels.Panel]] = {
-        "State": [modes(ONE), grid("Tags", "In each tag's own unit.", _tags(ONE))],
+        "State": [modes(ONE), _alarms(ONE), grid("Tags", "In each tag's own unit.", _tags(ONE))],
         "Controlled variables": [_tag_trends("cv", stepped=False)],
         "Manipulated and disturbance variables": [_tag_trends("input", stepped=True)],
         "Models": [

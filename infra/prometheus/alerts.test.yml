@@ -132,6 +132,104 @@ tests:
               summary: The prediction error of drifts in a has tripled
               runbook: docs/runbooks.md#plantwidemodeldrifting
 
+  - name: a caller pauses and comes back
+    interval: 1m
+    input_series:
+      - series: plantwide_condition{job="plantwide", application="a", kind="caller_paused"}
+        values: 0 0 1 1 0
+      - series: plantwide_condition{job="plantwide", application="b", kind="on_hold"}
+        values: 1x4
+    alert_rule_test:
+      - {alertname: PlantwideCallerPaused, eval_time: 1m}
+      - alertname: PlantwideCallerPaused
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {job: plantwide, application: a, severity: critical}
+            exp_annotations:
+              summary: The caller of a has paused
+              runbook: docs/runbooks.md#plantwidecallerpaused
+      - {alertname: PlantwideCallerPaused, eval_time: 4m}
+
+  - name: nothing is controlled, by a whole application or by one controller
+    interval: 1m
+    input_series:
+      - series: plantwide_alarm{job="plantwide", application="a", kind="nothing_controlled", subject=""}
+        values: _ 1 1 1 stale
+      - series: plantwide_alarm{job="plantwide", application="b", kind="nothing_controlled", subject="main"}
+        values: _ 1 1 1 stale
+    alert_rule_test:
+      - {alertname: PlantwideNothingControlled, eval_time: 1m}
+      - alertname: PlantwideNothingControlled
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {job: plantwide, application: a, severity: critical}
+            exp_annotations:
+              summary: a is in control, but it controls nothing
+              runbook: docs/runbooks.md#plantwidenothingcontrolled
+          - exp_labels: {job: plantwide, application: b, subject: main, severity: critical}
+            exp_annotations:
+              summary: b is in control, but main controls nothing
+              runbook: docs/runbooks.md#plantwidenothingcontrolled
+      - {alertname: PlantwideNothingControlled, eval_time: 4m}
+
+  - name: a read-back that is doubted for a moment is no alert, but a stuck MV and one that is out of service are
+    interval: 1m
+    input_series:
+      - series: plantwide_alarm{job="plantwide", application="a", kind="mv_not_following", subject="air"}
+        values: 1 stale
+      - series: plantwide_alarm{job="plantwide", application="a", kind="mv_not_following", subject="fuel"}
+        values: 1 1 1 stale
+      - series: plantwide_alarm{job="plantwide", application="a", kind="mv_out_of_service", subject="fuel"}
+        values: _ _ _ 1 1 stale
+    alert_rule_test:
+      - {alertname: PlantwideMvNotFollowing, eval_time: 0m}
+      - alertname: PlantwideMvNotFollowing
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {job: plantwide, application: a, tag: fuel, severity: warning}
+            exp_annotations:
+              summary: fuel of a does not follow its commands
+              runbook: docs/runbooks.md#plantwidemvnotfollowing
+      - {alertname: PlantwideMvNotFollowing, eval_time: 3m}
+      - {alertname: PlantwideMvOutOfService, eval_time: 2m}
+      - alertname: PlantwideMvOutOfService
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {job: plantwide, application: a, tag: fuel, severity: critical}
+            exp_annotations:
+              summary: fuel of a is out of service, and waits for an operator
+              runbook: docs/runbooks.md#plantwidemvoutofservice
+      - {alertname: PlantwideMvOutOfService, eval_time: 5m}
+
+  - name: one CV does not answer its MVs, and another swings
+    interval: 1m
+    input_series:
+      - series: plantwide_alarm{job="plantwide", application="a", kind="cv_not_answering", subject="T"}
+        values: _ 1 1 stale
+      - series: plantwide_alarm{job="plantwide", application="a", kind="swing", subject="level"}
+        values: _ _ 1 1 stale
+      - series: plantwide_alarm{job="plantwide", application="a", kind="cv_limit", subject="T"}
+        values: 1x4
+    alert_rule_test:
+      - {alertname: PlantwideCvNotAnswering, eval_time: 0m}
+      - alertname: PlantwideCvNotAnswering
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {job: plantwide, application: a, tag: T, severity: critical}
+            exp_annotations:
+              summary: T of a does not answer its MVs
+              runbook: docs/runbooks.md#plantwidecvnotanswering
+      - {alertname: PlantwideCvNotAnswering, eval_time: 3m}
+      - {alertname: PlantwideLastingSwing, eval_time: 1m}
+      - alertname: PlantwideLastingSwing
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {job: plantwide, application: a, tag: level, severity: warning}
+            exp_annotations:
+              summary: level of a keeps swinging
+              runbook: docs/runbooks.md#plantwidelastingswing
+      - {alertname: PlantwideLastingSwing, eval_time: 4m}
+
   - name: the historian falls behind and catches up
     interval: 1m
     input_series:

@@ -59,6 +59,63 @@ groups:
           summary: "{{ $labels.tag }} of {{ $labels.application }} has no good reading"
           runbook: docs/runbooks.md#plantwidebadsignal
 
+      - alert: PlantwideCallerPaused
+        expr: max by (job, application) (plantwide_condition{job="plantwide", kind="caller_paused"}) == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "The caller of {{ $labels.application }} has paused"
+          runbook: docs/runbooks.md#plantwidecallerpaused
+
+      # These follow the application's own alarms, which have their delays and their hysteresis already.
+      - alert: PlantwideNothingControlled
+        expr: max by (job, application, subject) (plantwide_alarm{job="plantwide", kind="nothing_controlled"})
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.application }} is in control, but {{ or $labels.subject \"it\" }} controls nothing"
+          runbook: docs/runbooks.md#plantwidenothingcontrolled
+
+      - alert: PlantwideMvNotFollowing
+        expr: |
+          max by (job, application, tag) (
+            label_replace(plantwide_alarm{job="plantwide", kind="mv_not_following"}, "tag", "$1", "subject", "(.*)")
+          )
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.tag }} of {{ $labels.application }} does not follow its commands"
+          runbook: docs/runbooks.md#plantwidemvnotfollowing
+
+      - alert: PlantwideMvOutOfService
+        expr: |
+          max by (job, application, tag) (
+            label_replace(plantwide_alarm{job="plantwide", kind="mv_out_of_service"}, "tag", "$1", "subject", "(.*)")
+          )
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.tag }} of {{ $labels.application }} is out of service, and waits for an operator"
+          runbook: docs/runbooks.md#plantwidemvoutofservice
+
+      - alert: PlantwideCvNotAnswering
+        expr: |
+          max by (job, application, tag) (
+            label_replace(plantwide_alarm{job="plantwide", kind="cv_not_answering"}, "tag", "$1", "subject", "(.*)")
+          )
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.tag }} of {{ $labels.application }} does not answer its MVs"
+          runbook: docs/runbooks.md#plantwidecvnotanswering
+
+      - alert: PlantwideLastingSwing
+        expr: |
+          max by (job, application, tag) (
+            label_replace(plantwide_alarm{job="plantwide", kind="swing"}, "tag", "$1", "subject", "(.*)")
+          )
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.tag }} of {{ $labels.application }} keeps swinging"
+          runbook: docs/runbooks.md#plantwidelastingswing
+
   # A CV's errors have its unit, so they are judged against its own past. One upset leaves the window before `for`
   # has passed. The last clause keeps rounding errors from counting.
   - name: plantwide-models
