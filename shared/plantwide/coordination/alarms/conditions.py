@@ -4,10 +4,9 @@ from typing import Literal
 
 from plantwide.coordination.alarms.findings import Finding, Kind
 from plantwide.coordination.alarms.scales import Entry, Scale, Scales
+from plantwide.coordination.mv_states import DOUBTED, FOLLOWING, OUT_OF_SERVICE, STUCK
 from plantwide.coordination.record import CycleRecord, Mode
 from plantwide.coordination.signals import LOST
-
-FOLLOWING, DOUBTED, STUCK, OUT_OF_SERVICE = "following", "doubted", "stuck", "out of service"
 
 _MARGIN = 1e-3  # of a CV's zone or size. A CV that is held on a limit crosses it by less
 _WISHES = {

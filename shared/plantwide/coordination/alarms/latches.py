@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 from plantwide.codec import message
-from plantwide.coordination.alarms.conditions import OUT_OF_SERVICE
 from plantwide.coordination.alarms.findings import Finding, Kind
 from plantwide.coordination.alarms.scales import Scales
+from plantwide.coordination.mv_states import OUT_OF_SERVICE
 from plantwide.coordination.record import Alarm, CycleRecord, Mode
 
 _QUIET_CYCLES: dict[str, int] = {

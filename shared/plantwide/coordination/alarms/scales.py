@@ -40,6 +40,14 @@ class Scales:
         }
         self.cvs = frozenset(app.cvs)
         self.writers = [(unit.name, unit.spec.mvs, unit.cvs) for unit in layout.leads if unit.plans]
+        # By CV, the controller that acts on it and that one's MVs. A lab CV stands still between its results.
+        self.movers = {
+            cv: (name, mvs)
+            for name, mvs, cvs in self.writers
+            for cv in cvs
+            if owners[cv].name == name and cv not in layout.labs
+        }
+        self.cycle_time, self.time_unit = app.cycle_time, app.time_unit
         self.every = {name: unit.every for name, unit in layout.units.items()}
         self.slowest = max(self.every.values(), default=1)
 
