@@ -74,6 +74,7 @@ def test_a_stated_gap_beyond_max_gap_sheds(deploy):
     assert [app.cycle(AT_REST, time=time)["mode"] for time in (0, 600)] == ["control"] * 2
     reason = "shed to standby: the caller has paused for longer than max_gap, 600 s"
     assert app.cycle(AT_REST, time=1205) == {"cycle": 241, "mode": "standby", "reason": reason, "moves": {}}
+    assert alarms(app) == [reason]
     assert app.cycle(AT_REST, time=1210)["mode"] == "standby"
     app.mode("control")
     assert app.cycle(AT_REST, time=1215)["mode"] == "control"

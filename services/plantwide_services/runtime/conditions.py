@@ -18,6 +18,7 @@ OUTSIDE_A_CYCLE = (FORCED_STANDBY, UNATTENDED, CALLER_PAUSED, ON_HOLD)
 NO_COORDINATOR = "no coordinator is running this application"
 _WAITING_FOR_SERVICES = "waiting for these services"
 _ITEMISED = ("bad reading of ", "read-back of ")  # how the library's notes on tags begin
+_SHED_IN_A_PAUSE = f"shed to standby: {PAUSED}"  # the next cycle repeats it for the caller, and it is no new alarm
 
 
 @dataclass(frozen=True)
@@ -64,4 +65,5 @@ def not_itemised(record: CycleRecord) -> str:
     reason = record.reason
     for name, part in record.controllers.items():
         reason = reason.replace(f"{name}: {part.detail}", "") if part.detail else reason
-    return "; ".join(note for note in reason.split("; ") if note and not note.startswith(_ITEMISED))
+    notes = reason.split("; ")
+    return "; ".join(note for note in notes if note and not note.startswith((*_ITEMISED, _SHED_IN_A_PAUSE)))
