@@ -5,6 +5,7 @@ from typing import Any
 
 from plantwide.coordination.changes import Overrides, TagChange, merged
 from plantwide.spec.application import Application
+from plantwide.spec.controllers import Controller
 from plantwide.spec.tags import Cv, Mv
 
 _AIMS = {"setpoint": "the setpoint", "external_target": "the external target", "preview": "the previewed setpoint"}
@@ -20,7 +21,7 @@ def change_warnings(app: Application, overrides: Overrides, tag: str, change: Ta
         return []
     judged = _AIMS.keys() if given & {"low", "high"} else given
     warnings: dict[str, None] = {}  # in order, and once each where several controllers agree
-    users = [each for each in app.controllers.values() if tag in each.mvs or tag in each.cvs]
+    users: list[Controller | None] = [each for each in app.controllers.values() if tag in each.mvs or tag in each.cvs]
     for controller in users or [None]:
         values = merged(app, tag, overrides.get(tag, {}), controller)
         for key, aim in _aims(values, now):

@@ -105,7 +105,7 @@ async def change_variable(
         caller.require(Role.ENGINEER, purpose)
     state, warnings = await _change(platform, deployment, tag, change, actor, expected, dry_run)
     revision = settings_revision(deployment, tag) if dry_run else state.variables[tag].revision
-    return ChangedVariable(**dict(state.variables[tag]) | {"revision": revision}, warnings=warnings)
+    return ChangedVariable.model_validate(dict(state.variables[tag]) | {"revision": revision, "warnings": warnings})
 
 
 @router.patch("/applications/{name}/controllers/{controller}", responses=_CHANGED)
@@ -121,8 +121,9 @@ async def switch_controller(
     """Switch one controller on or off. The others go on, and take its MVs as they stand."""
     key, change = CONTROLLER + controller, TagChange(enabled=body.enabled)
     state, warnings = await _change(platform, deployment, key, change, actor, expected, dry_run)
-    revision = settings_revision(deployment, key) if dry_run else state.controllers[controller].revision
-    return ChangedController(**dict(state.controllers[controller]) | {"revision": revision}, warnings=warnings)
+    shown = state.controllers[controller]
+    revision = settings_revision(deployment, key) if dry_run else shown.revision
+    return ChangedController.model_validate(dict(shown) | {"revision": revision, "warnings": warnings})
 
 
 async def _change(
