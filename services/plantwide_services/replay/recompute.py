@@ -1,6 +1,7 @@
 """Runs the library's cycle on recorded readings and settings, and compares what it decides with the record."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,7 +23,7 @@ from plantwide.coordination import (
     run_directly,
 )
 from plantwide.coordination.layout import size_of
-from plantwide.coordination.mv_states import changed
+from plantwide.coordination.mv_states import DOUBTED, FOLLOWING, OUT_OF_SERVICE, MvState
 from plantwide.spec import Application
 from plantwide_services.replay.records import Records
 from plantwide_services.runtime.errors import Invalid
@@ -61,11 +62,11 @@ def recompute(
             overrides = overrides if stored.overrides is None else stored.overrides
             carried = carry_changes(recorded_app, other, overrides, seen["time"]).overrides if other else overrides
             settings = Settings(blocks.app, carried, offset_of_record(blocks.app, seen["cycle"], seen["time"]))
-        if stored.state and not other:
+        if other:
+            state.signals.mvs.update(_mvs_as_they_stood(other, seen))
+        elif stored.state:
             state = decode(stored.state)
         state, record = _cycle(blocks, state, settings, seen, as_it_ran=other is None)
-        if other:
-            _as_it_was_written(state, record, seen["moves"])
         if seen.get("step_test"):  # no controller made these moves, so there is nothing to work out again
             record = replace(record, mode=Mode.CONTROL, moves=seen["moves"])
             note_writes(state, record.moves)
@@ -74,11 +75,20 @@ def recompute(
             yield Outcome(record.cycle, record.time, moves, list(_differences(blocks.app, seen, record, tolerance)))
 
 
-def _as_it_was_written(state: CycleState, record: CycleRecord, written: dict[str, float]) -> None:
-    """The next read-backs answer the recorded moves. Judged against a what-if's, no MV would seem to follow."""
-    mvs = state.signals.mvs
-    mvs.update({mv: changed(mvs[mv], base=record.tags[mv]["base"], written=False) for mv in record.moves})
-    note_writes(state, {mv: value for mv, value in written.items() if mv in mvs})
+def _mvs_as_they_stood(app: Application, seen: dict[str, Any]) -> dict[str, MvState]:
+    """A what-if's moves were never written, so no read-back could follow them. The record says which MVs did."""
+    states = {}
+    for mv in app.mvs:
+        recorded, value = seen["variables"][mv], seen["readings"][mv]
+        if value is None or recorded.get("fault"):
+            continue
+        status = recorded.get("following", FOLLOWING)
+        if status == FOLLOWING:
+            states[mv] = MvState(base=value, read_back=value)
+        else:
+            position = recorded["base"] if status == DOUBTED else value
+            states[mv] = MvState(base=position, read_back=value, status=OUT_OF_SERVICE, out_since=math.inf)
+    return states
 
 
 def _expect_same_signals(blocks: Blocks | None, recorded: Application, seen: dict[str, Any]) -> None:
