@@ -16,6 +16,7 @@ from tests.support.docs import fenced_blocks
 from tests.support.needs import ROOT
 
 WITH_FILES = ["application-file", "models", "tuning", "estimation", "optimization", "whole-plants", "tutorial"]
+WITH_FILES += ["simulation"]
 
 
 def _merged(base, more):

@@ -11,11 +11,17 @@ const FAULTS = [
   ["frozen", "frozen: the reading stays"],
   ["bias", "bias: off by a size"],
   ["spike", "spike: off for one cycle"],
+  ["noise", "noise: a size is its deviation"],
+  ["quantized", "quantized: in steps of a size"],
+  ["lag", "lag: a size is its time constant"],
+  ["delay", "delay: late by a size"],
   ["stuck", "stuck: an MV ignores writes"],
   ["stale", "stale: the reading stays, and ages"],
   ["windup up", "wound up: an MV cannot rise"],
   ["windup down", "wound up: an MV cannot fall"],
 ];
+const TIMED = ["lag", "delay"];
+const SIZED = ["bias", "spike", "noise", "quantized", ...TIMED];
 
 export function showSimulator({ root, live }) {
   const { units, dvs, parameters } = live.structure;
@@ -44,6 +50,8 @@ export function showSimulator({ root, live }) {
 
   const labelled = (name) => [name, units[name] ? `${name} (${units[name]})` : name];
 
+  const sizeOf = (kind, size, name) => amount(size, TIMED.includes(kind) ? live.state.time_unit : units[name]);
+
   function disturbance() {
     const [name, value] = [select([...dvs, ...parameters].map(labelled)), numberInput(null, { required: true })];
     if (!name.options.length) return quiet("This plant has no DVs and no parameters.");
@@ -57,12 +65,12 @@ export function showSimulator({ root, live }) {
     const tag = select(Object.keys(live.state.variables).map(labelled));
     const size = numberInput(null, { required: true, disabled: true });
     const type = select(FAULTS, "bad", () => {
-      size.disabled = !["bias", "spike"].includes(type.value);
+      size.disabled = !SIZED.includes(type.value);
     });
     return form("Give the fault", [field("Signal", tag), field("Fault", type), field("Size", size)], () => {
       const [kind, direction] = type.value.split(" ");
       return [
-        `${tag.value} gets the fault ${type.value}${size.disabled ? "" : `, of ${amount(size.valueAsNumber, units[tag.value])}`}.`,
+        `${tag.value} gets the fault ${type.value}${size.disabled ? "" : `, of ${sizeOf(kind, size.valueAsNumber, tag.value)}`}.`,
         { faults: { [tag.value]: { type: kind, direction, size: size.disabled ? null : size.valueAsNumber } } },
       ];
     });
@@ -79,7 +87,7 @@ export function showSimulator({ root, live }) {
       given
         ? badge(
             "warning",
-            `${given.type} ${given.size == null ? (given.direction ?? "") : amount(given.size, units[name])}`,
+            `${given.type} ${given.size == null ? (given.direction ?? "") : sizeOf(given.type, given.size, name)}`,
           )
         : NONE,
       given && may("engineer") && el("button.small", attributes, "Clear"),
