@@ -8,8 +8,8 @@ from pydantic import BaseModel, ConfigDict, Field, PlainValidator, StrictBool
 
 from plantwide.coordination import Mode
 from plantwide.spec.fields import LARGEST_NUMBER, Number
+from plantwide.spec.signal_faults import SignalFault
 from plantwide_services.api.access import Role
-from plantwide_services.runtime.signal_faults import SignalFault
 
 Finite = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Tag = Annotated[str, Field(max_length=200)]
@@ -270,7 +270,7 @@ class Token(BaseModel):
 class PlantChange(BaseModel):
     model_config = _request(set={"leak": 0.2}, faults={"level": {"type": "bias", "size": 0.05}, "inflow": None})
     set: dict[Tag, Annotated[Number, Field(strict=True, allow_inf_nan=False)]] = Field(
-        {}, description="DVs, or parameters of the plant's model"
+        {}, description="DVs, parameters of the plant's model, or MVs, which are then moved by hand"
     )
     faults: dict[Tag, SignalFault | None] = Field({}, description="null clears a tag's fault")
 
