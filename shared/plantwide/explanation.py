@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from plantwide.coordination.layout import size_of
+from plantwide.coordination.mv_states import DOUBTED, OUT_OF_SERVICE, STUCK
 from plantwide.phrases import WISHES, aim_of, listed, wish_of
 from plantwide.spec.application import Application
 from plantwide.spec.controllers import PLANT_WIDE
@@ -24,6 +25,11 @@ Driver = Literal[
 STEP_TEST = "step test: "  # in the reason of a cycle whose moves a step test made
 
 _NO_CHANGE = 1e-6  # of a tag's size
+_NOT_FOLLOWING = {
+    DOUBTED: "Its read-back has leapt away from the last write, and has not yet settled.",
+    STUCK: "It is stuck: its read-back does not follow what is written.",
+    OUT_OF_SERVICE: "It is out of service since its read-back leapt, until an operator switches it on.",
+}
 _SUMMARIES = {
     "standby": "In standby: it estimates, and neither plans nor writes.",
     "advisory": "In advisory: these moves were planned, and none was written.",
@@ -146,7 +152,7 @@ class _Words:
         )
 
     def of_mv(self, mv: str) -> MvReason:
-        name, now = self.writers.get(mv), self.record["readings"].get(mv)
+        name, now = self.writers.get(mv), self._base(mv)
         if name is None or (idle := self._idle(mv, name)):
             return MvReason(mv, name, None, None, "none", "Not moved.", [idle if name else "No controller writes it."])
         part = self.parts[name]
@@ -161,10 +167,14 @@ class _Words:
         return MvReason(mv, name, move, target, driver, action, reasons + self._of_plan(mv, name, target, now, new))
 
     def tested(self, mv: str) -> MvReason:
-        now, new = self.record["readings"].get(mv), self.record["moves"].get(mv)
+        now, new = self._base(mv), self.record["moves"].get(mv)
         if now is None or new is None:
             return MvReason(mv, None, None, None, "none", "Not moved.", ["The step test did not write it."])
         return MvReason(mv, None, new - now, None, "step test", self._action(mv, now, new), ["The step test sets it."])
+
+    def _base(self, mv: str) -> Any:
+        """What the move was made from. In a record of release 0.1.0 that is the reading."""
+        return self.tags[mv].get("base", self.record["readings"].get(mv))
 
     def _action(self, mv: str, now: float, new: float | None) -> str:
         if new is None or self.same(mv, new, now):
@@ -181,6 +191,8 @@ class _Words:
             return f"Its reading is bad ({tag['fault'] or 'missing'})."
         if not tag["enabled"]:
             return "It is switched off."
+        if tag.get("following") in _NOT_FOLLOWING:
+            return _NOT_FOLLOWING[tag["following"]]
         if part["status"] in ("off", "holding"):
             return (
                 f"{name} is switched off." if part["status"] == "off" else f"{name} is {part['detail'] or 'holding'}."

@@ -48,7 +48,7 @@ def test_a_failed_solve_follows_the_last_plan_and_says_so(loop, how):
 def test_with_no_plan_it_holds_still_and_then_sheds(loop):
     _break_regulator(loop, SPOILED["error"])
     records = [loop.step(START) for _ in range(5)]
-    assert [record.moves for record in records] == [{"u": 0}] * 4 + [{}]
+    assert [record.moves for record in records] == [{}] * 5
     assert (records[-1].mode, records[-1].shed) == (Mode.STANDBY, True)
     assert "5 failed cycles in a row" in records[-1].reason
 
@@ -56,6 +56,7 @@ def test_with_no_plan_it_holds_still_and_then_sheds(loop):
 def test_a_wild_plan_is_cut_back_to_the_hard_limits(loop):
     _break_regulator(loop, lambda reply: replace(reply, result=replace(reply.result, u=reply.result.u + 100)))
     assert loop.step(START).moves == {"u": 0.1}
+    loop.step(START | {"u": 4.95}, Mode.STANDBY)
     assert loop.step(START | {"u": 4.95}).moves == {"u": 5}
 
 
@@ -78,11 +79,13 @@ def test_only_control_writes(loop):
 @pytest.mark.parametrize("bad", [None, math.nan, math.inf, 1e9])
 def test_a_bad_cv_runs_on_its_prediction_and_is_then_dropped(loop, bad):
     records = [loop.step(START)]
+    mvs = dict(records[0].moves)
     for _ in range(12):
-        records.append(loop.step(START | records[-1].moves | {"y": bad}))
+        records.append(loop.step(START | mvs | {"y": bad}))
+        mvs |= records[-1].moves
     assert [record.tags["y"]["status"] for record in records[1:]] == ["predicted"] * 10 + ["lost"] * 2
     assert records[5].moves["u"] > records[0].moves["u"]
-    assert records[-1].moves == records[-3].moves
+    assert records[-1].moves == records[-2].moves == {}
     assert "none of its CVs can be read" in records[-1].reason
 
 

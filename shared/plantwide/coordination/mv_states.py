@@ -39,6 +39,8 @@ class MvState:
     miss: float = 0.0  # the last read-back less the write that it shows
     error: float = 0.0  # the size of that miss: offset and noise together
     scatter: float = 0.0  # its change from one cycle to the next: noise alone
+    is_slow: bool = False  # it has been seen to trail a write by more than the tolerance, and then to catch up
+    waited: int = 0  # of a slow one: cycles in which it has come no closer to the last write
 
     count: int = 0  # following: cycles without progress; doubted: readings that agree; stuck: cycles back in step
     mark: float = 0.0  # the read-back at which that count began, or at which the MV stuck
@@ -84,12 +86,19 @@ def allowance_of(app: Application, mv: str, state: MvState, limits: Mapping[str,
 
 
 def position_of(state: MvState, allowance: Allowance) -> float:
-    """Where the estimators take the MV to stand: at the last write, as far as the read-back bears that out."""
+    """Where a controller takes the MV to stand: at the last write, as far as the read-back bears that out.
+
+    A slow read-back may be a slow valve, which no model knows of. Moves that were stacked on writes that it has
+    not reached would make the loop swing, so such a read-back is believed, but for its known error, while it moves.
+    """
     if state.status == DOUBTED or (state.status == OUT_OF_SERVICE and state.count < READINGS_TO_AGREE):
         return state.base
     if state.status == STUCK:
         return state.mark
-    return min(max(state.base, state.read_back - allowance.tolerance), state.read_back + allowance.tolerance)
+    doubt = allowance.tolerance
+    if state.is_slow and state.waited < allowance.patience:
+        doubt = min(doubt, max(3 * state.error, abs(state.miss)))
+    return min(max(state.base, state.read_back - doubt), state.read_back + doubt)
 
 
 def after_write(state: MvState, value: float) -> MvState:

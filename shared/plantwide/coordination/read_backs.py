@@ -23,6 +23,8 @@ from plantwide.coordination.mv_states import (
 from plantwide.coordination.settings import Settings
 from plantwide.coordination.signals import Signals, SignalState
 
+_SLOWEST_APPROACH = 0.02  # of the gap to the last write, in a cycle
+
 
 @dataclass(frozen=True)
 class ReadBacks:
@@ -97,9 +99,9 @@ def _judge(state: MvState, reading: _Reading, is_ours: bool) -> MvState:
         return _after_leap(state, reading)
     if not state.written:
         return _left_to_others(state, reading)
-    state = _compared(state, reading, miss)
     if state.status == STUCK:
-        return _while_stuck(state, reading)
+        return _while_stuck(changed(state, read_back=reading.value), reading)
+    state = _compared(state, reading, miss)
     if state.status == DOUBTED:  # the leap was a wild reading
         return changed(state, status=FOLLOWING, count=0)
     return _check_progress(state, reading)
@@ -118,13 +120,24 @@ def _compared(state: MvState, reading: _Reading, miss: float) -> MvState:
     if unreached:
         distances = [abs(value - write) for write in (*unreached, state.base)]
         if (nearest := min(distances)) <= reading.allowance.tolerance:
-            unreached = unreached[distances.index(nearest) :]
+            shown = next(i for i, distance in enumerate(distances) if distance <= nearest + 3 * state.scatter)
+            unreached = unreached[shown:]
+    step, gap = value - state.read_back, state.base - value
+    is_closing = step * gap > 0 and abs(step) > _SLOWEST_APPROACH * abs(gap)
+    waited = state.waited + 1 if state.is_slow and abs(gap) > reading.allowance.tolerance / 20 else 0
+    if abs(step) > _SLOWEST_APPROACH * abs(gap) + 3 * state.scatter:
+        waited = 0
+    if (unreached and not miss) or (
+        is_closing and abs(step) > 3 * state.scatter
+    ):  # on its way, which shows nothing of its quality
+        return changed(state, read_back=value, unreached=unreached, compared=max(state.compared, 1), waited=waited)
     compared = min(state.compared + 1, AVERAGED_READINGS)
     change = abs(miss - state.miss) if state.compared else 0.0
     return changed(
         state,
         read_back=value,
         unreached=unreached,
+        waited=waited,
         compared=compared,
         miss=miss,
         error=state.error + (abs(miss) - state.error) / compared,
@@ -198,10 +211,12 @@ def _while_out_of_service(state: MvState, reading: _Reading) -> MvState:
 def _check_progress(state: MvState, reading: _Reading) -> MvState:
     """An MV is stuck when its read-back stands away from the command, and has come no closer for a long time."""
     gap, stuck_gap = state.base - reading.value, reading.allowance.stuck_gap
+    beyond_noise = min(stuck_gap / 4 + 2 * state.scatter, stuck_gap / 2)
+    if state.count and not state.is_slow and abs(reading.value - state.mark) > stuck_gap / 4 + 4 * state.scatter:
+        state = changed(state, is_slow=True)
     if abs(gap) < stuck_gap:
         return changed(state, count=state.count - 1) if state.count else state
     progress = math.copysign(1.0, gap) * (reading.value - state.mark)
-    beyond_noise = min(stuck_gap / 4 + 2 * state.scatter, stuck_gap / 2)
     if not state.count or progress > beyond_noise or progress < -stuck_gap:
         return changed(state, count=1, mark=reading.value)
     if state.count + 1 < reading.allowance.patience:
@@ -214,6 +229,7 @@ def _while_stuck(state: MvState, reading: _Reading) -> MvState:
     if abs(state.base - reading.value) > reading.allowance.stuck_gap / 2:
         moved = abs(reading.value - state.mark) > reading.allowance.tolerance + 2 * state.scatter
         return changed(state, count=0, mark=reading.value if moved else state.mark)
-    if state.count + 1 < READINGS_TO_AGREE:
+    against_noise = min(15 * state.scatter / reading.allowance.stuck_gap, AVERAGED_READINGS)
+    if state.count + 1 < READINGS_TO_AGREE + against_noise:
         return changed(state, count=state.count + 1)
     return changed(state, status=FOLLOWING, count=0, based_in=reading.cycle)

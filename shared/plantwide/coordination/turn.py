@@ -142,24 +142,8 @@ class Turn:
         if reply.error:
             self.failure = f"estimator: {reply.error}"
             return
-        self.estimate = self._from_last_writes(reply.result)
+        self.estimate = reply.result
         self._keep(estimator=reply.state, y=reply.result.y)
-
-    def _from_last_writes(self, estimate: Estimate) -> Estimate:
-        """Moves are planned from the last write, also while a slow read-back is still on its way there."""
-        read_backs = self._moment.read_backs
-        behind = {
-            j: state.base
-            for j, mv in enumerate(self.unit.u)
-            if (state := read_backs.states.get(mv))
-            and state.base != read_backs.positions[mv]
-            and mv not in read_backs.unavailable
-        }
-        if not behind:
-            return estimate
-        w = estimate.w.copy()
-        w[list(behind)] = list(behind.values())
-        return replace(estimate, w=w)
 
     def prepare(self, forecast: Array, idle: Collection[str], layer: "Turn | None") -> None:
         """Gathers what the target and the regulator need. `idle` are MVs that it plans but nobody will move."""
