@@ -18,7 +18,7 @@ from plantwide.coordination.alarms.scales import Entry, Scale, Scales
 from plantwide.coordination.record import CycleRecord, Mode
 
 Sensor = list[float]
-"""The last reading, its gap, the mean size of a change, the smallest change (0 before any), and the readings seen."""
+"""The last reading, its gap, the mean size of a change, the smallest change (0 before two), and the readings seen."""
 RESOLUTION = 3  # the place of the smallest change
 
 _LEAST_EXPECTED = 0.04  # of the CV's span
@@ -27,7 +27,7 @@ _HIDDEN = 5  # times its resolution or its noise band: more than a working senso
 _BAND = 4.0  # times the mean change, which for white noise makes 4.5 standard deviations
 _NOISE_CYCLES = 30  # over which the mean change is taken
 _LEAST_TRAVEL = 1e-3  # of the MVs' spans
-_LEAST_GRACE, _MOST_GRACE = 8, 30  # of the controller's cycles
+_LEAST_GRACE, _MOST_GRACE = 8, 20  # of the controller's cycles
 
 
 @message
@@ -44,6 +44,10 @@ class Trial:
     def convicts(self) -> bool:
         """The true dead time may be longer than the model's, so the reading gets as long again as it has had."""
         return self.overdue >= min(max(self.cycles - self.overdue, _LEAST_GRACE), _MOST_GRACE)
+
+    def covers(self, value: float) -> bool:
+        """Once the sensor is convicted the band is twice as wide, so that a peak of its noise does not acquit it."""
+        return abs(value - self.level) <= self.band * (1 + self.convicts)
 
 
 class Hearing:
@@ -72,17 +76,17 @@ class Hearing:
         frozen = not change and entry["prediction_error"]
         opened = seen >= _NOISE_CYCLES and 0 < band < abs(gap) and abs(gap - last_gap) > band
         if trials or frozen or opened:
-            standing = [trial for trial in trials or () if abs(value - trial.level) <= trial.band]
+            standing = [trial for trial in trials or () if trial.covers(value)]
             if frozen and all(trial.band for trial in standing):
                 standing.insert(0, Trial(value))
             if opened and not any(trial.band for trial in standing):
                 standing.append(Trial(value, band))
             self._keep(cv, [self._weighed(cv, trial, value, resolution) for trial in standing])
-        if change and (change < resolution or not resolution):
+        if change and noise and (change < resolution or not resolution):  # one change alone may be the sensor dying
             resolution = min(change, _COARSEST * self._scales.tags[cv].span(entry))
         if seen < _NOISE_CYCLES:
             seen += 1
-        elif change > band:  # a jump is not noise
+        elif change > band > 0:  # a jump is not noise
             change = band
         self.sensors[cv] = [value, gap, noise + (change - noise) / seen, resolution, seen]
 

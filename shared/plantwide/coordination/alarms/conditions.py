@@ -80,7 +80,7 @@ def of_control(scales: Scales, record: CycleRecord) -> list[Finding]:
     for name, mvs, cvs in scales.writers:
         if record.controllers[name].status == "off":
             continue
-        if cause := _why_idle(record, name, mvs, cvs):
+        if cause := _why_idle(scales, record, name, mvs, cvs):
             idle[name] = cause
         else:
             working = True
@@ -93,20 +93,29 @@ def of_control(scales: Scales, record: CycleRecord) -> list[Finding]:
     return [Finding(Kind.NOTHING_CONTROLLED, None, "alarm", f"in control mode, but nothing is controlled: {causes}")]
 
 
-def _why_idle(record: CycleRecord, name: str, mvs: list[str], cvs: list[str]) -> str:
+def _why_idle(scales: Scales, record: CycleRecord, name: str, mvs: list[str], cvs: list[str]) -> str:
     tags = record.tags
     for mv in mvs:
-        if can_move(tags[mv]):
+        if _can_move(tags[mv]):
             break
     else:
         return "no MV can be moved"
     if not _controls_a_cv(tags, cvs):
         return "no CV is in use"
-    return "the MVs are held still" if record.controllers[name].status == "holding" else ""
+    holding = record.controllers[name].status == "holding"
+    return "the MVs are held still" if holding and not _batch_has_ended(scales, tags, name) else ""
 
 
-def can_move(entry: Entry) -> bool:
-    follows = entry.get("following", FOLLOWING) == FOLLOWING
+def _batch_has_ended(scales: Scales, tags: dict[str, Entry], name: str) -> bool:
+    """Of a controller that holds although it can read its CVs. The end of a batch is no loss of control."""
+    if name not in scales.batch_clocks:
+        return False
+    clock = scales.batch_clocks[name]
+    return clock is None or tags[clock]["status"] != LOST
+
+
+def _can_move(entry: Entry) -> bool:
+    follows = entry["following"] == FOLLOWING
     return follows and entry["enabled"] and not entry["fault"] and entry["windup"] != "both"
 
 

@@ -21,7 +21,7 @@ _LEAST_STEP = 0.002  # of a CV's span. Smaller changes of a setpoint are taken f
 _ABOVE_NOISE = 6.0  # standard deviations
 _NOISE_WEIGHT = 1 / 30  # of the newest sample
 _PERIOD_TOLERANCE = 0.2
-_LEAST_KEPT = 0.7  # of the run's first height
+_LEAST_KEPT = 0.7  # of the run's greatest height
 _LEAST_LEGS = 8
 _LEAST_CYCLES = 60  # of the controller. Noise can look regular for a few short periods
 _FADED = 0.5  # of the height that raised the warning
@@ -38,7 +38,7 @@ class Run:
     legs: int = 0
     began: int = 0
     period: float = 0.0  # in cycles, the mean over the run
-    height: float = 0.0  # of its first period
+    height: float = 0.0  # the greatest in the run, each the mean of two legs
     warned: list[float] | None = None  # the height and the period of a swing, and the cycle at which that lapses
 
 
@@ -142,4 +142,4 @@ def _after_a_turn(run: Run | None, trace: Trace, now: int, every: int) -> Run:
         warned = [max(height, warned[0]), mean_period, lapses]
     elif legs >= _LEAST_LEGS and cycle - run.began >= _LEAST_CYCLES * every:
         warned = [height, mean_period, lapses]
-    return Run(value, cycle, leg_height, leg_cycles, legs, run.began, mean_period, run.height, warned)
+    return Run(value, cycle, leg_height, leg_cycles, legs, run.began, mean_period, max(height, run.height), warned)
