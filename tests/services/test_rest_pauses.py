@@ -1,8 +1,13 @@
 """A caller that states its times, and one that falls silent. The blender's sample time is 5 s."""
 
+from types import SimpleNamespace
+
 import pytest
 
+from plantwide.spec import parse_application
 from plantwide_services.coordinator.pauses import longest_silence_s
+from plantwide_services.runtime.changes import _cycles_overdue
+from plantwide_services.runtime.deployment import Progress
 from plantwide_services.runtime.rest_caller import RestCaller
 from tests.services.plants import AT_REST, BLENDER, variant
 from tests.support.platform import Up
@@ -119,6 +124,13 @@ def test_silence_is_judged_by_the_longer_of_the_rhythm_and_the_sample_time():
     assert longest_silence_s(RestCaller(intervals_s=(0.01,) * 5), sample_time_s=60) == 300
     assert longest_silence_s(RestCaller(intervals_s=(20,) * 5), sample_time_s=1) == 100
     assert longest_silence_s(RestCaller(intervals_s=(2, 2, 3600, 2, 2)), sample_time_s=2) == 10
+
+
+@pytest.mark.parametrize(("in_real_time", "overdue"), [(True, 12), (False, 0)])
+def test_a_change_during_a_pause_counts_from_the_clock_of_a_caller_in_real_time(in_real_time, overdue):
+    progress = Progress(recorded_at=1000, period_s=5, caller=RestCaller(in_real_time=in_real_time))
+    deployment = SimpleNamespace(link="rest", scenario=None)
+    assert _cycles_overdue(deployment, parse_application(BLENDER), progress, now=1062) == overdue
 
 
 @pytest.mark.parametrize(
