@@ -142,4 +142,4 @@ def test_times_are_converted_to_a_new_time_unit():
         "results": [[1, 600, 151]],
     }
     assert (carried.overrides["fuel"]["expires_at"], carried.dropped, carried.lost) == (900, [], [])
-    assert Settings(new, carried.overrides).returned_in("fuel") == 10
+    assert Settings(new, carried.overrides).cycle_at(carried.overrides["fuel"]["returned_at"]) == 10

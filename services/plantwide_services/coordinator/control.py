@@ -119,7 +119,7 @@ class Control:
             reason = "; ".join(filter(None, [f"shed to standby: {veto}" if shed else veto, record.reason]))
             record = replace(record, shed=shed, reason=reason)
         if test and test.active:
-            test, record = self._tester.overrule(test, record, model.layout, self._settings, veto)
+            test, record = self._tester.overrule(test, record, state, model.layout, self._settings, veto)
             note_writes(state, record.moves)
 
         if note:

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from plantwide.coordination import CycleRecord, Layout, Mode, Settings
+from plantwide.coordination import CycleRecord, CycleState, Layout, Mode, Settings
 from plantwide.coordination.goals import FORBIDDEN
-from plantwide.coordination.moves import clamp_move
-from plantwide.coordination.mv_states import FOLLOWING
+from plantwide.coordination.moves import clamp_move, safe_move
+from plantwide.coordination.mv_states import FOLLOWING, allowance_of
 from plantwide.identification.steptest.sequencer import Plan, WatchedCv, step
 from plantwide_services.coordinator.lease import Lease
 from plantwide_services.runtime.bus import Bus
@@ -38,9 +38,9 @@ class StepTester:
         return run
 
     def overrule(
-        self, run: Run, record: CycleRecord, layout: Layout, settings: Settings, veto: str
+        self, run: Run, record: CycleRecord, left: CycleState, layout: Layout, settings: Settings, veto: str
     ) -> tuple[Run, CycleRecord]:
-        """`record` is of a cycle in which the controllers wrote nothing. Its values have passed the signal checks."""
+        """`record` and `left` are of a cycle in which the controllers wrote nothing, after the signal checks."""
         assert self._order and self._plan
         limits = {tag: settings.of(tag, layout.owners.get(tag), record.cycle) for tag in layout.tags}
         state = run.state
@@ -53,13 +53,11 @@ class StepTester:
 
         values = _with_commands(record, self._plan)
         after, wanted = step(_within_limits(self._plan, layout, limits), state, values)
-        moves = {}
-        for mv, value in wanted.items():
-            if (present := values[mv]) is not None:
-                blocked = {f"max_move_{way}": 0.0 for way in FORBIDDEN.get(record.tags[mv]["windup"] or "", ())}
-                moves[mv] = clamp_move(value, present, limits[mv] | blocked)
+        moves, held_back = _safe_moves(wanted, record, left, layout, limits)
+        after = after.model_copy(update={"written": after.written | held_back})
         # A limit that has been moved since the start may keep an MV from getting all the way back.
-        over = after.phase in ("finished", "abandoned") and (after.over or after.written == state.written)
+        is_back = after.over or (after.written == state.written and not held_back)
+        over = after.phase in ("finished", "abandoned") and is_back
         start = record.time if run.start is None and after.base else run.start
         run = run.model_copy(update={"state": after, "active": not over, "start": start, "end": record.time})
         note = f"step test: {after.phase}" + (f", {after.reason}" if after.reason else "")
@@ -67,6 +65,23 @@ class StepTester:
         tags = record.tags | {mv: record.tags[mv] | {"command": value} for mv, value in moves.items()}
         values = record.values | moves
         return run, replace(record, mode=Mode.CONTROL, moves=moves, values=values, tags=tags, reason=reason)
+
+
+def _safe_moves(
+    wanted: dict[str, float], record: CycleRecord, left: CycleState, layout: Layout, limits: Limits
+) -> tuple[dict[str, float], dict[str, float]]:
+    """The moves, and where each MV stands that has to wait for a slow read-back."""
+    moves, held_back = {}, {}
+    for mv in (mv for mv in wanted if record.values[mv] is not None):
+        state, allowed = left.signals.mvs[mv], limits[mv]
+        allowance = allowance_of(layout.app, mv, state, allowed)
+        allowed = allowed | {f"max_move_{way}": 0.0 for way in FORBIDDEN.get(record.tags[mv]["windup"] or "", ())}
+        move = safe_move(wanted[mv], state, allowance, allowed)
+        if move is not None:
+            moves[mv] = move
+        if moves.get(mv, state.base) != clamp_move(wanted[mv], state.base, allowed):
+            held_back[mv] = moves.get(mv, state.base)
+    return moves, held_back
 
 
 def _causes_to_stop(plan: Plan, record: CycleRecord, layout: Layout, limits: Limits) -> Iterator[str]:

@@ -40,11 +40,6 @@ class Settings:
         """The first cycle at or after a plant time."""
         return self.app.cycle_at(time - self.time_offset)
 
-    def returned_in(self, mv: str) -> int | None:
-        """The cycle from which an operator last switched an MV on."""
-        time = self.overrides.get(mv, {}).get(RETURNED_AT)
-        return None if time is None else self.cycle_at(time)
-
     def describe(self, tag: str, cycle: int | None = None) -> dict[str, Any]:
         """A tag's settings as plain JSON; with a cycle, after the previews and expiries up to it."""
         if tag.startswith(CONTROLLER):
