@@ -8,7 +8,7 @@ from fastapi import Depends, FastAPI
 from fastapi.responses import FileResponse
 from fastapi.staticfiles import StaticFiles
 
-from plantwide_services.api import schemas
+from plantwide_services.api import deployment_schemas, event_schemas, schemas
 from plantwide_services.api.access import BEARER
 from plantwide_services.api.backend import Backend
 from plantwide_services.api.gate import API, Gate
@@ -46,10 +46,10 @@ class Api(FastAPI):
     def openapi(self) -> dict[str, Any]:
         if self.openapi_schema:
             return self.openapi_schema
-        document = super().openapi()
+        document, bodies = super().openapi(), vars(schemas) | vars(deployment_schemas) | vars(event_schemas)
         for name, schema in document["components"]["schemas"].items():  # FastAPI drops the nulls from examples
             if "examples" in schema:
-                schema |= getattr(schemas, name).model_config["json_schema_extra"]
+                schema |= bodies[name].model_config["json_schema_extra"]
         problem = Problem.model_json_schema(ref_template="#/components/schemas/{model}")
         document["components"]["schemas"] |= {**problem.pop("$defs"), "Problem": problem}
         return document
