@@ -22,6 +22,9 @@ Sensor = list[float]
 RESOLUTION = 3  # the place of the smallest change
 
 _LEAST_EXPECTED = 0.04  # of the CV's span
+# A disturbance that is estimated at an input or a state, as on a ramp, cancels much of the MVs' effect inside the
+# model. The expected change then understates the true one, so less of it is enough.
+_LEAST_EXPECTED_UPSTREAM = 0.01
 _COARSEST = 0.025  # of the CV's span. A larger change is a jump, and says nothing of the sensor's resolution
 _HIDDEN = 5  # times its resolution or its noise band: more than a working sensor can hide
 _BAND = 4.0  # times the mean change, which for white noise makes 4.5 standard deviations
@@ -99,11 +102,13 @@ class Hearing:
         travel, error = trial.travel + self._travel(cv), entry["prediction_error"]
         if error is None:  # a slow controller is waiting, or its estimator failed
             return replace(trial, travel=travel)
-        estimate = self._record.controllers[self._scales.movers[cv][0]].estimate["cvs"][cv]
+        estimated = self._record.controllers[self._scales.movers[cv][0]].estimate
+        estimate = estimated["cvs"][cv]
         if trial.estimate is None or not travel:
             return replace(trial, travel=travel, estimate=estimate)
         cycles, expected = trial.cycles + 1, trial.expected + (value - error) - trial.estimate
-        least = max(_LEAST_EXPECTED * self._scales.tags[cv].span(entry), _HIDDEN * (trial.band or resolution))
+        share = _LEAST_EXPECTED if f"output {cv}" in estimated["disturbances"] else _LEAST_EXPECTED_UPSTREAM
+        least = max(share * self._scales.tags[cv].span(entry), _HIDDEN * (trial.band or resolution))
         overdue = trial.overdue + 1 if abs(expected) > least and travel > _LEAST_TRAVEL else 0
         level = trial.level + (value - trial.level) / (cycles + 1)
         return Trial(level, trial.band, cycles, travel, estimate, expected, overdue)
