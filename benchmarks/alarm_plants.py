@@ -31,6 +31,7 @@ SWINGING = ("too much gain", "sticking valve", "periodic load")
 @dataclass(frozen=True)
 class Sample:
     record: CycleRecord
+    state: CycleState
     true: float  # the first CV, which is the one that a fault strikes
 
 
@@ -92,7 +93,7 @@ class Plant:
             readings = dict(zip(self.cvs, self._read(k, true, errors[k]).tolist(), strict=True))
             inputs = CycleInputs(k, {**commands, **readings}, Mode.CONTROL, settings)
             state, record = run_directly(run_cycle(self.blocks.layout, state, inputs), self.blocks.run)
-            yield Sample(record, float(true[0]))
+            yield Sample(record, state, float(true[0]))
             commands = commands | record.moves
             wanted = np.array(list(commands.values())) - 50
             valves[k] = np.where(np.abs(wanted - valves[k - 1]) >= self._stiction, wanted, valves[k - 1])

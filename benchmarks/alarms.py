@@ -11,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks import alarm_plants
 from benchmarks.alarm_plants import DEAD, HEALTHY, ONSET, SWINGING, ZONE, Plant, Sample
-from benchmarks.measuring import publish
+from benchmarks.measuring import publish, stopwatch
+from plantwide.coordination import cycle, encode
 
 _CYCLES = 400
 _SWING_CYCLES = 700
@@ -77,6 +79,15 @@ def swinging(day: str, seeds: range) -> list[Any]:
     return [day, len(seeds), len(cycles), f"{np.median(cycles):.0f}" if cycles else "", missed_small, missed_large]
 
 
+def cost(seeds: range) -> None:
+    """Medians over the cycles of drifting plants."""
+    with stopwatch(cycle, "review") as reviews, stopwatch(alarm_plants, "run_directly") as cycles:
+        sizes = [len(encode(sample.state.watch)) for seed in seeds for sample in Plant(seed, "drift").run(200)]
+    review_ms, cycle_ms = float(np.median(reviews)), float(np.median(cycles))
+    row = [1000 * review_ms, cycle_ms, f"{100 * review_ms / cycle_ms:.1f} %", int(np.median(sizes))]
+    publish("alarm cost", ["Alarms, µs", "Whole cycle, ms", "Share", "State, bytes"], [row])
+
+
 def main(plants: int = 15, first_seed: int = 100_000) -> None:
     days = HEALTHY + DEAD + SWINGING
     seeds = {day: range(first_seed + n * plants, first_seed + (n + 1) * plants) for n, day in enumerate(days)}
@@ -95,6 +106,7 @@ def main(plants: int = 15, first_seed: int = 100_000) -> None:
         ["Cause", "Plants", "Warned", "Median cycles until then", "Missed, small", "Missed, large"],
         [swinging(day, seeds[day]) for day in SWINGING],
     )
+    cost(seeds["drift"][:5])
 
 
 if __name__ == "__main__":
