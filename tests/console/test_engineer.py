@@ -141,7 +141,7 @@ def test_the_simulated_plant_is_disturbed_and_given_a_fault(page, visit, deploy)
     page.get_by_label("Signal").select_option("purity")
     press(page, "Give the fault")
     confirm(page)
-    expect(page.get_by_role("region", name="Alarms")).to_contain_text("purity: bad reading")
+    expect(page.get_by_role("region", name="Alarms")).to_contain_text("purity has a bad reading")
     press(page, "Clear the fault of purity")
     confirm(page)
     assert app.get("/simulator")["faults"] == {}

@@ -23,7 +23,7 @@ def test_the_printed_link_signs_in_to_the_overview(page, console_up, deploy):
     (link,) = re.findall(r"http\S+#token=\S+", console_up.output())
     page.goto(link)
     line = page.get_by_role("row").filter(has_text=app.name)
-    for words in ("Control", "1 alarm", "purity: above its high limit, 65 %", "75 %"):
+    for words in ("Control", "1 alarm", "purity is above its high limit, 65 %", "75 %"):
         expect(line).to_contain_text(words)
     assert page.url == f"{console_up.address}/"
 
@@ -68,9 +68,7 @@ def test_an_operator_changes_things_only_by_confirming(page, visit, deploy):
     page.get_by_label("Low limit (t/h)").fill("7.5")
     page.get_by_label("High limit (t/h)").fill("6")
     press(dialog, "Review")
-    press(dialog, "Confirm")
     expect(dialog.get_by_role("alert")).to_contain_text("7.5")
-    press(dialog, "Back")
     page.get_by_label("Low limit (t/h)").fill("1")
     app.change("a", high=7)  # someone else gets in first
     press(dialog, "Review")

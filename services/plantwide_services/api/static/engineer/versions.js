@@ -35,16 +35,22 @@ export function difference({ changes, text, complete }) {
 export async function askToDeploy(live, version) {
   const { revision, version: from, mode } = live.state;
   const verb = version < from ? "Roll back" : "Deploy";
-  const diff = await get(`${live.route}/diff`, { from, to: version });
+  const [diff, effects] = await Promise.all([
+    get(`${live.route}/diff`, { from, to: version }),
+    live.dryRun("POST", "/deployments", { json: { version, dry_run: true } }),
+  ]);
   confirmChange(version < from ? `Roll back to version ${version}?` : `Deploy version ${version}?`, {
     what: [
       el("p", `${live.name} is in ${mode}, on version ${from}. Operators' changes carry over where they fit.`),
+      effects.standby && el("p.banner.alarm", `It will go to standby: ${effects.standby}`),
+      effects.dropped.map((change) => el("p.banner.warning", `Will be dropped: ${change}`)),
       difference(diff),
     ],
     verb,
     async act() {
-      const { dropped } = await live.change("POST", "/deployments", { json: { version }, revision });
-      return `Version ${version} is deployed.${dropped.length ? ` Operators' changes dropped: ${dropped.join("; ")}` : ""}`;
+      const { dropped, standby } = await live.change("POST", "/deployments", { json: { version }, revision });
+      const deployed = `Version ${version} is deployed${standby ? ", in standby" : ""}.`;
+      return `${deployed}${dropped.length ? ` Operators' changes dropped: ${dropped.join("; ")}` : ""}`;
     },
   });
 }

@@ -5,7 +5,7 @@ import { confirmChange } from "../lib/dialog.js";
 import { attempt, el, field, fill, numberInput, panel, problem, quiet, select, table } from "../lib/dom.js";
 import { amount } from "../lib/format.js";
 import { chart, legend, line, rangeOf } from "../lib/plot.js";
-import { changeRows, SETTINGS, settingsOf } from "../operator/tag-edit.js";
+import { changeRows, SETTINGS, settingsOf, warningsOf } from "../operator/tag-edit.js";
 import { finished } from "./jobs.js";
 import { askToDeploy } from "./versions.js";
 
@@ -57,13 +57,15 @@ function changeRow(live, start, onRemove) {
   return { node, entry: () => [tag.value, key.value, value()] };
 }
 
-function askToApply(live, changes, seen) {
+async function askToApply(live, changes, seen) {
   const rows = Object.entries(changes).flatMap(([name, change]) =>
     changeRows(seen[name], change).map((row) => [name, ...row]),
   );
   const waiting = new Map(Object.entries(changes));
+  const warnings = await Promise.all([...waiting].map(([name, json]) => warningsOf(live, name, json)));
   confirmChange("Apply these changes to the plant?", {
     what: table(["Tag", "Setting", "#Now", "#From the next cycle"], rows),
+    warnings: warnings.flat(),
     async act() {
       for (const [name, json] of waiting) {
         const done = Object.keys(changes).filter((each) => !waiting.has(each));
@@ -163,9 +165,10 @@ export async function showWhatIf({ root, signal, query, live }) {
     const job = await finished((await request("POST", "jobs", { json })).id, progress, signal);
     const result = await get(`jobs/${job.id}/result`);
     const deploy = attempt(errors, () => askToDeploy(live, other));
+    const apply = attempt(errors, () => askToApply(live, changes, seen));
     const next = other
       ? may("engineer") && el("button", { onclick: deploy }, `Deploy version ${other}…`)
-      : rows.size > 0 && el("button", { onclick: () => askToApply(live, changes, seen) }, "Apply to the plant…");
+      : rows.size > 0 && el("button", { onclick: apply }, "Apply to the plant…");
     const body = el("div");
     const caveat = el("span.quiet", "Disturbances stay as they are now, and there is no noise.");
     fill(outcome, panel("What would happen", el("div.tools", caveat, el("span.spacer"), next), body));

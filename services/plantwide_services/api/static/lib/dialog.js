@@ -10,9 +10,10 @@ function open(title) {
   return [dialog, body];
 }
 
-function confirmation(dialog, { what, verb = "Confirm", act }, back) {
+function confirmation(dialog, { what, verb = "Confirm", act, warnings = [] }, back) {
   const errors = el("div");
   const onsubmit = attempt(errors, async () => {
+    if (warnings.length) return askAgain(dialog, form, warnings, act, back);
     const outcome = await act();
     dialog.close();
     toast(outcome);
@@ -28,8 +29,26 @@ function confirmation(dialog, { what, verb = "Confirm", act }, back) {
   return [form, cancel];
 }
 
+/** Its button is out of use at first, so that neither a double click nor habit confirms a doubtful change. */
+function askAgain(dialog, form, warnings, act, back) {
+  const isMeant = el("input", { type: "checkbox" });
+  const what = [
+    warnings.map((warning) => el("p.banner.warning", { role: "alert" }, warning)),
+    el("label", isMeant, " I have read this, and I mean it"),
+  ];
+  const [again, cancel] = confirmation(dialog, { what, verb: "Apply anyway", act }, back);
+  const apply = again.querySelector("[type=submit]");
+  apply.disabled = true;
+  isMeant.onchange = () => {
+    apply.disabled = !isMeant.checked;
+  };
+  form.replaceWith(again);
+  cancel.focus();
+}
+
 /**
- * `change` is {what, verb, act}: `act` makes the change and returns words on its outcome.
+ * `change` is {what, verb, act, warnings}: `act` makes the change and returns words on its outcome.
+ * With any `warnings`, a second question follows the first.
  * The focus starts on the way out, so that a second Enter confirms nothing.
  */
 export function confirmChange(title, change) {
@@ -49,8 +68,8 @@ export function editThenConfirm(title, fields, review, extraButton) {
     first?.focus();
     first?.select?.();
   };
-  const onsubmit = attempt(errors, () => {
-    const [step, back] = confirmation(dialog, review(), edit);
+  const onsubmit = attempt(errors, async () => {
+    const [step, back] = confirmation(dialog, await review(), edit);
     fill(body, step);
     back.focus();
   });

@@ -8,11 +8,13 @@ const LINES = {
   value: { color: INK, width: 1.6 },
   measured: { color: "#98a0a7", width: 1.4 },
   model: { color: INK, width: 1.2 },
+  command: { color: "#b0560c", width: 1.6, dash: "4px,2px" },
   plan: { color: "#2f5d8a", width: 2, dash: "5px,3px" },
   target: { color: GREY, width: 1.6, dash: "2px,3px" },
   setpoint: { color: GREY, width: 1.2, dash: "9px,3px,2px,3px" },
   limit: { color: "#b3b9bf", width: 3 },
 };
+const MARK_LABEL = { yref: "paper", y: 1, yanchor: "top", xanchor: "left", showarrow: false, bgcolor: "#fff" };
 let loading = null;
 
 function plotly() {
@@ -68,7 +70,10 @@ export function legend(entries) {
   );
 }
 
-/** A chart that frees what Plotly holds when `signal` ends it. Options of draw: timeUnit, xRange, yRange, now. */
+/**
+ * A chart that frees what Plotly holds when `signal` ends it.
+ * Options of draw: timeUnit, xRange, yRange, now, and marks, which are {x, text}.
+ */
 export function chart(label, signal, onPick) {
   const node = el("div.chart", { role: "img", "aria-label": label });
   const resized = new ResizeObserver(() => node.data && node.offsetParent && window.Plotly.Plots.resize(node));
@@ -76,7 +81,7 @@ export function chart(label, signal, onPick) {
     resized.disconnect();
     window.Plotly?.purge(node);
   });
-  async function draw(traces, { timeUnit, xRange, yRange, now }) {
+  async function draw(traces, { timeUnit, xRange, yRange, now, marks = [] }) {
     const Plotly = await plotly();
     if (signal.aborted) return;
     const first = !node.data;
@@ -91,7 +96,11 @@ export function chart(label, signal, onPick) {
       hovermode: "x unified",
       xaxis: { ...axis, range: xRange, ticksuffix: ` ${asText(timeUnit)}`, nticks: 7 },
       yaxis: { ...axis, range: yRange, nticks: 5, ticksuffix: " " },
-      shapes: now == null ? [] : [{ ...future, fillcolor: "rgba(60,80,100,0.07)", line: { width: 0 } }],
+      shapes: [
+        ...(now == null ? [] : [{ ...future, fillcolor: "rgba(60,80,100,0.07)", line: { width: 0 } }]),
+        ...marks.map(({ x }) => ({ type: "line", yref: "paper", x0: x, x1: x, y0: 0, y1: 1, line: LINES.model })),
+      ],
+      annotations: marks.map(({ x, text }) => ({ ...MARK_LABEL, x, text: asText(text) })),
     };
     await Plotly.react(node, traces, layout, { displayModeBar: false });
     if (first) resized.observe(node);

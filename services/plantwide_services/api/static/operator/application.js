@@ -12,12 +12,14 @@ import { el, problem, redraw, setText } from "../lib/dom.js";
 import { age, amount, capital } from "../lib/format.js";
 import { poll } from "../lib/poll.js";
 import { showControllers } from "./controllers.js";
+import { showEvents } from "./events.js";
 import { showOperation } from "./operation.js";
 import { alarmOf, healthOf, isTesting, modeOf } from "./status.js";
 import { showWhy } from "./why.js";
 
 const TABS = {
   operate: ["Operate", showOperation],
+  events: ["Events", showEvents],
   why: ["Why is it moving?", showWhy],
   controllers: ["Controllers", showControllers],
   "what-if": ["What if", showWhatIf],
@@ -55,6 +57,11 @@ class Live {
     for (const listener of this.#listeners) listener();
   }
 
+  /** Rises with each update, even one that changes nothing. */
+  get updates() {
+    return this.#shown;
+  }
+
   follow(listener) {
     this.#listeners.push(listener);
     listener();
@@ -67,6 +74,11 @@ class Live {
     } finally {
       this.update().catch(() => {}); // the poll reports a lost connection
     }
+  }
+
+  /** Asks what a change would do, and changes nothing. */
+  dryRun(method, route, options) {
+    return request(method, this.route + route, options);
   }
 
   link(tab, query) {

@@ -24,4 +24,4 @@ export function healthOf({ age_s, stale, alarms }) {
 }
 
 export const alarmOf = ({ severity, subject, message }) =>
-  badge(severity, subject ? `${subject}: ${message}` : message);
+  badge(severity, subject && !message.startsWith(`${subject} `) ? `${subject}: ${message}` : message);

@@ -1,7 +1,7 @@
-// The dialogs that change a tag: its setpoint, limits and switch, and a lab result.
+// The dialogs that change a tag: its setpoint, limits and switch, a lab result, and an MV's return to service.
 
 import { path } from "../lib/api.js";
-import { editThenConfirm } from "../lib/dialog.js";
+import { confirmChange, editThenConfirm } from "../lib/dialog.js";
 import { el, field, numberInput, quiet, table } from "../lib/dom.js";
 import { amount, reading } from "../lib/format.js";
 
@@ -20,6 +20,28 @@ export function changeRows(tag, change) {
   });
 }
 
+/** What the server finds doubtful about a change to a tag. It throws if the change would be refused. */
+export async function warningsOf(live, name, json) {
+  return (await live.dryRun("PATCH", path`/variables/${name}`, { json, query: { dry_run: true } })).warnings;
+}
+
+export function returnToService(live, name) {
+  const { read_back, unit, revision } = live.state.variables[name];
+  confirmChange(`Return ${name} to service?`, {
+    what: el(
+      "p",
+      `${name} reads `,
+      el("strong", amount(read_back, unit)),
+      ". Check it in the field first: in control, it will be moved again from where it stands.",
+    ),
+    verb: "Return to service",
+    async act() {
+      await live.change("PATCH", path`/variables/${name}`, { json: { enabled: true }, revision });
+      return `${name} returns to service from the next cycle.`;
+    },
+  });
+}
+
 /** The change is sent with the revision that the dialog opened on, so it overwrites nothing unseen. */
 export function editTag(live, name) {
   const tag = live.state.variables[name];
@@ -32,11 +54,12 @@ export function editTag(live, name) {
     return Object.fromEntries(changed);
   }
 
-  function review() {
+  async function review() {
     const json = wanted();
     if (!Object.keys(json).length) throw new Error("Nothing has been changed.");
     return {
       what: table(["Setting", "#Now", "#From the next cycle"], changeRows(tag, json)),
+      warnings: await warningsOf(live, name, json),
       async act() {
         await live.change("PATCH", path`/variables/${name}`, { json, revision: tag.revision });
         return `${name} is changed, from the next cycle.`;

@@ -2,17 +2,34 @@
 
 import { may } from "../lib/api.js";
 import { badge, el, redraw, setText } from "../lib/dom.js";
-import { NONE, number, reading } from "../lib/format.js";
-import { editTag, enterLabResult } from "./tag-edit.js";
+import { capital, NONE, number, reading } from "../lib/format.js";
+import { editTag, enterLabResult, returnToService } from "./tag-edit.js";
 
 const QUALITIES = { predicted: "Bad, predicted", held: "Bad, held", lost: "Bad, out of use" };
 
+const NOT_FOLLOWING = { doubted: "Read-back doubted", stuck: "Stuck", "out of service": "Out of service" };
+const OF_FOLLOWING = ["mv_not_following", "mv_out_of_service"];
+
+/** A few words for an alarm in its tag's own row. */
+function briefOf({ kind, subject, message }, tag) {
+  if (kind === "bad_reading") return QUALITIES[tag.status] ?? "Bad";
+  if (kind === "cv_not_answering") return "Not answering";
+  if (kind === "swing") return "Swinging";
+  const said = message.startsWith(`${subject} `)
+    ? message.slice(subject.length).replace(/^ (is|has its) /, "")
+    : message;
+  return capital(said.replace(/ its (low|high) limit.*/, " $1"));
+}
+
 /** [level, words, details] for each thing to be said of a tag. */
 function marksOf(tag, alarms) {
-  const marks = alarms.map(({ severity, message }) => {
-    const brief = message.replace(/ its (low|high) limit.*/, " $1").replace(/^./, (first) => first.toUpperCase());
-    return [severity, message.startsWith("bad reading") ? (QUALITIES[tag.status] ?? "Bad") : brief, message];
-  });
+  const marks = alarms
+    .filter((alarm) => !OF_FOLLOWING.includes(alarm.kind))
+    .map((alarm) => [alarm.severity, briefOf(alarm, tag), alarm.message]);
+  if (NOT_FOLLOWING[tag.following]) {
+    const details = alarms.find((alarm) => OF_FOLLOWING.includes(alarm.kind))?.message;
+    marks.unshift(["alarm", NOT_FOLLOWING[tag.following], details]);
+  }
   if (tag.enabled === false) marks.push(["note", "Off"]);
   else if (tag.at_limit && !marks.length) marks.push(["limit", `At ${tag.at_limit} limit`]);
   if (tag.windup) marks.push(["warning", `Wound up (${tag.windup})`]);
@@ -42,8 +59,10 @@ export function tagRow(live, name, onTick) {
   const editable = kind !== "dv" && may("operator");
   const isLab = editable && live.structure.lab_cvs.includes(name);
   const [value, low, high, setpoint, target] = Array.from({ length: 5 }, () => el("td.number"));
-  const [status, bar] = [el("td.status"), gauge()];
+  const [status, bar] = [el("span"), gauge()];
   high.className = "high";
+  const [shownValue, shownCommand] = [el("span"), el("div.command")];
+  value.append(shownValue, shownCommand);
   value.classList.add("live", "value");
   target.classList.add("live");
   const tick = el("input", {
@@ -54,7 +73,11 @@ export function tagRow(live, name, onTick) {
   });
   const action = (text, label, open) =>
     el("button.small", { tabindex: -1, "aria-label": label, onclick: () => open(live, name) }, text);
+  const giveBack =
+    editable && kind === "mv" && action("Return to service", `Return ${name} to service`, returnToService);
+  const isOut = () => editable && live.state.variables[name].following === "out of service";
   const keys = {
+    r: () => isOut() && returnToService(live, name),
     " ": () => onTick(name),
     Enter: editable && (() => editTag(live, name)),
     l: isLab && (() => enterLabResult(live, name)),
@@ -76,7 +99,7 @@ export function tagRow(live, name, onTick) {
     low,
     el("td", bar.node),
     high,
-    status,
+    el("td.status", status, giveBack),
     el(
       "td.actions",
       isLab && action("Lab", `Lab result for ${name}`, enterLabResult),
@@ -90,7 +113,9 @@ export function tagRow(live, name, onTick) {
     const marks = marksOf(tag, alarms);
     const blank = (text) => (text === NONE ? "" : text);
     tick.checked = ticked;
-    setText(value, reading(tag.value, tag));
+    const command = NOT_FOLLOWING[tag.following] && tag.command != null && reading(tag.command, tag);
+    setText(shownValue, reading(tag.value, tag));
+    setText(shownCommand, command ? `command ${command}` : "");
     setText(target, blank(reading(tag.target, tag)));
     setText(setpoint, blank(number(tag.setpoint)));
     setText(low, blank(number(tag.low)));
@@ -99,6 +124,7 @@ export function tagRow(live, name, onTick) {
     redraw(status, marks, () =>
       marks.map(([level, words, title]) => Object.assign(badge(level, words), { title: title ?? "" })),
     );
+    if (giveBack) giveBack.hidden = !isOut();
     return marks.length > 0;
   }
   return { name, node, update, text: `${name} ${description}`.toLowerCase() };

@@ -8,9 +8,10 @@ import { follower } from "../lib/poll.js";
 
 export const MOST_TRENDS = 6;
 const SPANS = [60, 240, 1000, 3000]; // cycles
-const LINES = ["low", "high", "setpoint", "target"];
+const LINES = ["low", "high", "setpoint", "target", "command", "read_back"];
 const LEGEND = [
   ["value", "Value"],
+  ["command", "Command"],
   ["plan", "Plan"],
   ["target", "Target"],
   ["setpoint", "Setpoint"],
@@ -28,8 +29,9 @@ function history(live) {
     let page = { next: true, cycle: [after] };
     while (page.next) {
       page = await get(`${live.route}/history`, { tags: tags.join(","), lines: LINES, after: page.cycle.at(-1) });
-      const { time, values, lines } = page;
+      const { time, values, lines, unit_changes, cycle: cycles } = page;
       const at = (tag, i) => ({
+        unitChange: unit_changes.find((change) => change.tag === tag && change.cycle === cycles[i]),
         value: values[tag][i],
         ...Object.fromEntries(LINES.map((key) => [key, lines[tag][key][i]])),
       });
@@ -62,21 +64,38 @@ function planOf(live, record, name, before) {
   return null;
 }
 
+/** An MV that follows has its command as its value. For one that has not, the trend shows the read-back beside it. */
+const isUnmet = ({ command, value }) => command != null && command !== value;
+
+const markOf = ({ time, before, after }) => ({ x: time, text: `${before || "no unit"} → ${after || "no unit"}` });
+
+/** A line for each stretch of one unit, so that none joins values of two units. */
+function valueLines(x, y, past, { unit, kind }) {
+  const starts = [0, ...past.flatMap((row, i) => (i > 0 && row.unitChange ? [i] : []))];
+  return starts.map((start, n) => {
+    const end = starts[n + 1];
+    const itsUnit = past[end]?.unitChange.before ?? unit;
+    return line("value", "Value", x.slice(start, end), y.slice(start, end), itsUnit, kind === "mv");
+  });
+}
+
 function trend(live, name, viewSignal) {
   const gone = new AbortController();
   const onPick = (time) => {
-    const cycle = Math.min(Math.round(time / live.state.sample_time), live.state.cycle);
+    const cycle = self.rows.findLast((row) => row.time <= time)?.cycle ?? live.state.cycle;
     location.hash = live.link("why", { cycle });
   };
   const plot = chart(`Trend of ${name}`, AbortSignal.any([viewSignal, gone.signal]), onPick);
   const [value, why] = [el("span.live"), el("span.why")];
   const node = el("figure", el("figcaption", el("strong", name), value, why), plot.node);
-  const self = { node, plan: null, remove: () => gone.abort() };
+  const self = { node, plan: null, rows: [], remove: () => gone.abort() };
 
   self.draw = (x, past, xRange, now, reason) => {
     const tag = live.state.variables[name];
     const { unit, kind } = tag;
-    const y = past.map((row) => row.value);
+    const commands = past.some(isUnmet) ? past.map((row) => row.command) : [];
+    const marks = past.flatMap(({ unitChange }) => (unitChange ? [markOf(unitChange)] : []));
+    const y = past.map((row) => (commands.length ? (row.read_back ?? row.value) : row.value));
     /** As it was in each cycle, and from now on as it is. */
     const level = (style, label, key) => {
       const levels = [...past.map((row) => row[key]), tag[key], tag[key]];
@@ -88,7 +107,8 @@ function trend(live, name, viewSignal) {
       level("limit", "High limit", "high"),
       level("setpoint", "Setpoint", "setpoint"),
       level("target", "Target", "target"),
-      line("value", "Value", x, y, unit, kind === "mv"),
+      ...valueLines(x, y, past, tag),
+      commands.length > 0 && line("command", "Command", x, commands, unit, true),
       self.plan && line("plan", "Plan", self.plan.x, self.plan.y, unit, kind === "mv" && !self.plan.thinned),
     ];
     setText(value, `${reading(tag.value, tag)} ${unit}`);
@@ -96,8 +116,8 @@ function trend(live, name, viewSignal) {
     why.title = reason ? [reason.action, ...reason.reasons].join(" ") : tag.description;
     const planned = self.plan?.y.filter((_, i) => self.plan.x[i] <= xRange[1]) ?? [];
     const limits = [tag.low, tag.high].filter((limit) => limit != null);
-    const yRange = rangeOf([...y, ...planned, tag.target, tag.setpoint], limits);
-    return plot.draw(traces.filter(Boolean), { timeUnit: live.state.time_unit, xRange, yRange, now });
+    const yRange = rangeOf([...y, ...commands, ...planned, tag.target, tag.setpoint], limits);
+    return plot.draw(traces.filter(Boolean), { timeUnit: live.state.time_unit, xRange, yRange, now, marks });
   };
   return self;
 }
@@ -145,6 +165,7 @@ export function trends(live, chosen, signal) {
     for (const [i, name] of tags.entries()) {
       const reason = explanation.mvs.find((mv) => mv.tag === name);
       const own = past.map((row) => row.tags[i]);
+      shown.get(name).rows = past;
       await shown.get(name).draw(x, own, xRange, now, reason);
     }
   }
