@@ -95,7 +95,7 @@ def test_a_warning_that_becomes_an_alarm_is_raised_anew_and_an_old_record_clears
 def test_what_a_link_adds_to_the_reason_is_an_alarm_and_the_notes_on_tags_are_not(store):
     store.cycles("", reason="bad reading of T; read-back of fuel has leapt")
     store.cycles("", "", first=1, reason="the DCS does not grant remote mode; bad reading of T")
-    store.cycles("", first=3)
+    store.cycles("", first=3, mode=Mode.STANDBY, reason="shed to standby: the caller has paused")
     assert store.alarms("message", "raised_cycle", "cleared_cycle") == [("the DCS does not grant remote mode", 1, 3)]
 
 
@@ -105,7 +105,7 @@ def test_a_shed_is_kept_even_if_an_operator_has_asked_for_control_before_it_is_s
     applications.update(store.connection, store.deployment, mode_revision=1)
     audit.note(store.connection, "unit", "operator", "mode", at=at(3.5))
     store.look(lookout, 4)
-    store.cycles("", first=3, shed=True, reason="shed to standby: T is lost")
+    store.cycles("", first=3, mode=Mode.STANDBY, shed=True, reason="shed to standby: T is lost")
     assert store.alarms("message", "raised_at", "raised_cycle") == [("shed to standby: T is lost", at(3), 3)]
     assert store.alarms("cleared_at", "cleared_cycle") == [(at(3.5), 4)]
 
@@ -113,7 +113,7 @@ def test_a_shed_is_kept_even_if_an_operator_has_asked_for_control_before_it_is_s
 def test_a_shed_that_both_the_watch_and_the_record_report_is_one_alarm_until_the_next_request(store):
     lookout, shed = watch.Watch(), Progress(next_cycle=4, shed_revision=0, shed_reason="shed")
     store.look(lookout, 3.4, replace(RUNNING, progress=shed))
-    store.cycles("", first=3, shed=True, reason="shed")
+    store.cycles("", first=3, mode=Mode.STANDBY, shed=True, reason="shed")
     store.cycles("", first=4)
     assert store.alarms("raised_at", "raised_cycle", "cleared_at") == [(at(3), 3, None)]
     applications.update(store.connection, store.deployment, mode_revision=1, mode_reason=None)

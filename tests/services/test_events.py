@@ -2,12 +2,18 @@
 
 import csv
 import gzip
+from dataclasses import replace
 from datetime import datetime, timedelta, timezone
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from plantwide import simulate
 from plantwide.data import read_data
+from plantwide.spec import parse_application
+from plantwide_services.api import alarms
+from plantwide_services.runtime.deployment import Deployment, Progress
+from plantwide_services.runtime.live import Status
 from tests.services.furnace_unit import FURNACE, STEADY, drive_with_stuck_fuel
 from tests.services.plants import variant
 from tests.support.needs import ROOT
@@ -191,3 +197,16 @@ def test_the_audit_trail_of_the_first_release_is_among_the_events(tmp_path):
         assert [(each["at"], each["type"]) for each in changes] == [(each["at"], each["action"]) for each in trail]
         assert [(each["subject"], each["cycle"]) for each in changes if each["type"] == "variable"] == [("top", 0)]
         assert app.get("/history", lines="command")["lines"]["steam"]["command"] == [None] * 5
+
+
+def test_the_alarms_in_force_are_worked_out_from_a_record_of_the_first_release():
+    spec = parse_application(variant("old", source=FURNACE))
+    record = simulate(spec, keep_records=True).records[0]
+    tags = record.tags | {"feed": record.tags["feed"] | {"fault": "missing", "status": "held"}}
+    old = replace(record, alarms=None, values=record.values | {"T": 165.0}, tags=tags)
+    deployment = Deployment.model_construct(version=1, mode_revision=0, requested_mode="control", mode_reason=None)
+    found = alarms.in_force(deployment, Status(Progress(version=1), None, 1, None), old, spec)
+    assert [(each.severity, each.subject, each.message) for each in found] == [
+        ("alarm", "T", "above its high limit, 160 degF"),
+        ("warning", "feed", "bad reading (missing)"),
+    ]

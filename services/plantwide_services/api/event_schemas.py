@@ -26,8 +26,8 @@ class Event(BaseModel):
     type: str = Field(description="raise or clear for an alarm; else the action in the audit trail, such as mode")
     subject: str = Field(description="A tag, a controller, or else the application")
     message: str
-    alarm: AlarmState | None = Field(None, description="The alarm that was raised or cleared")
-    actor: str | None = Field(None, description="Who made the change")
+    alarm: AlarmState | None = Field(default=None, description="The alarm that was raised or cleared")
+    actor: str | None = Field(default=None, description="Who made the change")
     before: Any = None
     after: Any = None
 

@@ -199,6 +199,14 @@ class CycleReply(BaseModel):
     )
 
 
+class UnitChange(BaseModel):
+    tag: str
+    cycle: int = Field(description="The first with the new unit")
+    time: float
+    before: str
+    after: str
+
+
 class Trend(BaseModel):
     model_config = _reply(
         time=[0.0, 5.0],
@@ -206,6 +214,7 @@ class Trend(BaseModel):
         recorded_at=[_MOMENT, "2026-03-02T08:15:05Z"],
         values={"level": [0.98, 0.99]},
         lines={"level": {"high": [1.5, 1.5]}},
+        unit_changes=[],
         next=None,
         complete=True,
     )
@@ -214,6 +223,7 @@ class Trend(BaseModel):
     recorded_at: list[datetime]
     values: dict[str, list[float | None]]
     lines: dict[str, dict[str, list[float | None]]] = Field(description="By tag, those that `lines` asked for")
+    unit_changes: list[UnitChange] = Field(description="Where a tag's unit differs from that of the row before")
     next: str | None = Field(description="The path and query of the next page, if there is one")
     complete: bool = Field(description="False if the historian is behind, so that the latest cycles may be missing")
 

@@ -4,24 +4,15 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from pydantic import BaseModel, Field
-
 from plantwide_services.api import views
 from plantwide_services.api.backend import Backend
+from plantwide_services.api.schemas import UnitChange
 from plantwide_services.runtime.deployment import Deployment
 from plantwide_services.runtime.store.trends import Page
 
 Units = dict[int, dict[str, str]]  # by version, and then by tag
 
 _SEPARATORS = re.compile(r'[\s,;"]+')  # at which some spreadsheet would begin a new cell
-
-
-class UnitChange(BaseModel):
-    tag: str
-    cycle: int = Field(description="The first with the new unit")
-    time: float
-    before: str
-    after: str
 
 
 async def of_versions(platform: Backend, deployment: Deployment, versions: Iterable[int]) -> Units:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from plantwide.coordination import CycleRecord
+from plantwide.coordination import CycleRecord, Mode
 from plantwide.explanation import STEP_TEST
 from plantwide_services.runtime.deployment import Deployment, request_in_force
 from plantwide_services.runtime.live import Status
@@ -52,7 +52,7 @@ def _kind_of_notice(notice: str) -> str:
 def after_cycle(record: CycleRecord) -> list[Condition]:
     """The record's own alarms, and what a link or a step test has added to its reason."""
     found = [Condition(**alarm) for alarm in record.alarms or ()]
-    note = "" if record.shed or not record.reason else not_itemised(record)
+    note = "" if record.mode is Mode.STANDBY else not_itemised(record)  # a forced standby has an alarm of its own
     if note.startswith(STEP_TEST):
         found.append(Condition("warning", None, note, "step_test"))
     elif note:

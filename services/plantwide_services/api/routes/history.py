@@ -8,13 +8,12 @@ from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Path, Query, Request, Response
 from fastapi.responses import StreamingResponse
-from pydantic import ConfigDict, Field
 
 from plantwide.spec.faults import quote, suggestion
 from plantwide_services.api import units
 from plantwide_services.api.access import Engineer
 from plantwide_services.api.backend import LARGEST_CYCLE, Backend, Deployed, Name, Platform
-from plantwide_services.api.schemas import AuditEntry, Trend
+from plantwide_services.api.schemas import AuditEntry, Trend, UnitChange
 from plantwide_services.api.time_span import TimeSpan
 from plantwide_services.runtime.deployment import Deployment
 from plantwide_services.runtime.errors import NotFound, Unavailable, fault, invalid, no_application
@@ -52,11 +51,6 @@ def _csv(rows: Iterable[Iterable[object]]) -> str:
     return text.getvalue()
 
 
-class TrendWithUnits(Trend):
-    model_config = ConfigDict(title="Trend", json_schema_extra=None)
-    unit_changes: list[units.UnitChange] = Field(description="Where a tag's unit differs from that of the row before")
-
-
 @dataclass(frozen=True)
 class _Reading:
     """What one request reads from the history."""
@@ -77,7 +71,7 @@ class _Reading:
         span = replace(self.span, after=after)
         return await self.platform.database.read(trends.page, self.deployment, self.series, span, self.page_rows)
 
-    async def unit_changes(self, page: Page) -> list[units.UnitChange]:
+    async def unit_changes(self, page: Page) -> list[UnitChange]:
         if not page.cycle:
             return []
         before = await self.platform.database.read(trends.version_before, self.deployment, page.cycle[0])
@@ -103,7 +97,7 @@ async def _csv_text(
         page = await reading.page(page.cycle[-1])
 
 
-@router.get("/applications/{name}/history", response_model=TrendWithUnits, responses={200: {"content": _CSV}})
+@router.get("/applications/{name}/history", response_model=Trend, responses={200: {"content": _CSV}})
 async def get_history(
     deployment: Deployed,
     request: Request,
@@ -135,7 +129,7 @@ async def get_history(
         headers["Content-Disposition"] = f'attachment; filename="{deployment.name}.csv"'
         text = _csv_text(reading, first, await reading.unit_columns(), to_the_end=following is None)
         return StreamingResponse(text, media_type="text/csv", headers=headers)
-    trend = TrendWithUnits.model_construct(
+    trend = Trend.model_construct(
         time=first.time,
         cycle=first.cycle,
         recorded_at=first.recorded_at,
