@@ -54,6 +54,7 @@ class Layout:
         self.app = app
         self.tags = [name for name, tag in app.tags.items() if not isinstance(tag, Dv) or tag.measured]
         self.valid = {name: valid_range(app.tags[name]) for name in self.tags}
+        self.sizes = {name: size_of(app.tags[name]) for name in self.tags}
         self.labs = {name: cv.lab for name, cv in app.cvs.items() if cv.lab}
         self.units = {name: _unit(app, name, spec, ("controllers", name)) for name, spec in app.controllers.items()}
         for name, spec in app.controllers.items():

@@ -25,6 +25,8 @@ def safe_move(wanted: float, state: MvState, allowance: Allowance, limits: dict[
     The MV may really stand at either. None if no value is safe, or none brings the MV any nearer to its limits.
     """
     value = clamp_move(wanted, state.base, limits)
+    if state.read_back == state.base != value and state.written:
+        return value
     up, down = limits.get("max_move_up", math.inf), limits.get("max_move_down", math.inf)
     if not state.written:  # the base is itself a read-back, and as far from the truth as those have been
         up, down = (limit - min(2 * state.error, limit / 2) for limit in (up, down))

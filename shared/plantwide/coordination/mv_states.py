@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import field
+from typing import Any, NamedTuple
 
 from plantwide.codec import message
 from plantwide.coordination.layout import size_of
@@ -48,8 +48,7 @@ class MvState:
     out_since: float = 0.0  # plant time
 
 
-@dataclass(frozen=True)
-class Allowance:
+class Allowance(NamedTuple):
     """How far, and for how long, an MV's read-back may stand from what was written."""
 
     tolerance: float  # a read-back within this of a write shows that write

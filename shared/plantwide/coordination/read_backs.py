@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from plantwide.coordination.changes import RETURNED_AT
 from plantwide.coordination.layout import Layout
@@ -26,8 +25,7 @@ from plantwide.coordination.signals import Signals, SignalState
 _SLOWEST_APPROACH = 0.02  # of the gap to the last write, in a cycle
 
 
-@dataclass(frozen=True)
-class ReadBacks:
+class ReadBacks(NamedTuple):
     """One cycle's view of the MVs that have ever been read."""
 
     states: dict[str, MvState]
@@ -37,8 +35,7 @@ class ReadBacks:
     unavailable: set[str]  # MVs that no controller may plan to move
 
 
-@dataclass(frozen=True)
-class _Reading:
+class _Reading(NamedTuple):
     value: float
     cycle: int
     time: float

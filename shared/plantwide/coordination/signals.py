@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from plantwide.codec import message
 from plantwide.coordination.labs import LabState, is_current, new_results
-from plantwide.coordination.layout import Layout, size_of
+from plantwide.coordination.layout import Layout
 from plantwide.coordination.mv_states import MvState
 from plantwide.coordination.settings import Settings
 
@@ -106,7 +106,7 @@ def _jump(
     spec, last = layout.app.tags[tag], old.last_known.get(tag)
     if last is None:
         return ""
-    change, size = abs(value - last), size_of(spec)
+    change, size = abs(value - last), layout.sizes[tag]
     if size and change > _ABSURD_JUMP * max(size, abs(last)) and not (spec.valid or spec.transform):
         wanted = settings.of(tag, layout.owners.get(tag), cycle).get("setpoint", 0.0)
         if change > _ABSURD_JUMP * abs(wanted):
