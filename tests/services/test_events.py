@@ -200,7 +200,7 @@ def test_the_audit_trail_of_the_first_release_is_among_the_events(tmp_path):
 
 
 def test_the_alarms_in_force_are_worked_out_from_a_record_of_the_first_release():
-    spec = parse_application(FURNACE + "scenarios: {rest: {duration: 2}}\n")
+    spec = parse_application(FURNACE + "scenarios: {rest: {plant: plant, duration: 2}}\n")
     record = simulate(spec, keep_records=True).records[0]
     tags = record.tags | {"feed": record.tags["feed"] | {"fault": "missing", "status": "held"}}
     old = replace(record, alarms=None, values=record.values | {"T": 165.0}, tags=tags)
