@@ -3,7 +3,9 @@
 import math
 from typing import Any
 
-from plantwide.coordination.mv_states import Allowance, MvState
+from plantwide.coordination.mv_states import READINGS_TO_AGREE, Allowance, MvState, shows_last_write
+
+_EXACT = 1e-4  # of the tolerance: the rounding of a read-back in single precision
 
 
 def clamp_move(wanted: float, present: float, limits: dict[str, Any]) -> float:
@@ -22,21 +24,46 @@ def clamp_move(wanted: float, present: float, limits: dict[str, Any]) -> float:
 def safe_move(wanted: float, state: MvState, allowance: Allowance, limits: dict[str, Any]) -> float | None:
     """What to write for `wanted`: a step that keeps the move limit from the last write and from the read-back too.
 
-    The MV may really stand at either. None if no value is safe, or none brings the MV any nearer to its limits.
+    The MV may really stand at either, unless the read-back shows that write. None if no value is safe, or none brings
+    the MV any nearer to its limits.
     """
+    if not state.written and state.agreed < READINGS_TO_AGREE and not _is_inside(state.base, limits):
+        return None  # the base may be a wild reading
     value = clamp_move(wanted, state.base, limits)
     if state.read_back == state.base != value and state.written:
         return value
-    up, down = limits.get("max_move_up", math.inf), limits.get("max_move_down", math.inf)
-    if not state.written:  # the base is itself a read-back, and as far from the truth as those have been
-        up, down = (limit - min(2 * state.error, limit / 2) for limit in (up, down))
-    else:
-        up, down = max(up, allowance.leash), max(down, allowance.leash)
-    leashed = clamp_move(value, state.read_back, {"max_move_up": up, "max_move_down": down})
-    if not min(value, state.base) <= leashed <= max(value, state.base):  # the read-back must not drive the MV
-        return None
-    inside = limits.get("low", -math.inf) <= leashed <= limits.get("high", math.inf)
-    return leashed if inside or leashed != state.base else None
+    if state.written and shows_last_write(state):
+        return value
+    leashed = clamp_move(value, state.read_back, _reach_from_read_back(state, allowance, limits))
+    if not (min(value, state.base) <= leashed <= max(value, state.base) or _is_called_back(leashed, state, limits)):
+        return None  # the read-back must not drive the MV
+    return leashed if _is_inside(leashed, limits) or leashed != state.base else None
+
+
+def _is_inside(value: float, limits: dict[str, Any]) -> bool:
+    return limits.get("low", -math.inf) <= value <= limits.get("high", math.inf)
+
+
+def _reach_from_read_back(state: MvState, allowance: Allowance, limits: dict[str, Any]) -> dict[str, float]:
+    """At a take-over, a read-back that has ever erred may be erring now by more, so the first step is a half one."""
+    reach = {}
+    for key, way in (("max_move_up", 1), ("max_move_down", -1)):
+        limit = limits.get(key, math.inf)
+        if state.written:
+            reach[key] = max(limit, allowance.leash)
+        elif state.is_slow or state.error > _EXACT * allowance.tolerance:
+            to_base = max(way * (state.base - state.read_back), 0.0)
+            reach[key] = min(to_base + limit / 2, max(limit, allowance.leash))
+        else:
+            reach[key] = limit
+    return reach
+
+
+def _is_called_back(value: float, state: MvState, limits: dict[str, Any]) -> bool:
+    """A lawful step back among writes that the MV has not reached. Without it a lost write would leave the MV idle."""
+    writes = (state.base, *state.unreached)
+    is_beyond_noise = abs(value - state.base) > 6 * state.scatter  # else noise would hide a stuck MV
+    return is_beyond_noise and min(writes) <= value <= max(writes) and value == clamp_move(value, state.base, limits)
 
 
 def command_while_stuck(state: MvState, allowance: Allowance) -> float:

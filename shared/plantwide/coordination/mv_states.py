@@ -20,6 +20,7 @@ READINGS_TO_AGREE = 3
 ECHO_CYCLES = 6  # after a read-back was adopted, within which the same leap again is our own write coming back
 MOST_UNREACHED = 30
 AVERAGED_READINGS = 10
+_USUAL_ERROR = 1.1  # times the mean error, which comes up to a steady offset only from below
 
 
 @message
@@ -32,6 +33,7 @@ class MvState:
     written: bool = False  # `base` is a write of ours
     written_in_test: bool = False  # by a step test, in the cycle before
     unreached: list[float] = field(default_factory=list)  # earlier writes that a slow read-back may still show
+    agreed: int = READINGS_TO_AGREE  # readings in a row without a leap. A walk back waits for enough of them
     based_in: int = 0  # the cycle in which `base` was last taken from a read-back
 
     # What the read-back has shown of its own quality, as running means.
@@ -52,7 +54,7 @@ class Allowance(NamedTuple):
     """How far, and for how long, an MV's read-back may stand from what was written."""
 
     tolerance: float  # a read-back within this of a write shows that write
-    leash: float  # a write is never further than this from the read-back, or than the move limit if that is larger
+    leash: float  # how far a write may be from a read-back that does not show the last, if above the move limit
     patience: int  # cycles
     echo_cycles: int
 
@@ -79,9 +81,16 @@ def allowance_of(app: Application, mv: str, state: MvState, limits: Mapping[str,
         widest = max_move
     else:
         widest = DEFAULT_TOLERANCE * max(size_of(spec), abs(state.base)) or 1e-9
-    leash = min(widest, max_move + 3 * state.error)
-    proven = leash if state.compared >= READINGS_TO_AGREE else widest
+    noise = min(state.scatter, state.error)  # one odd reading adds twice as much to the scatter as to the error
+    leash = min(widest, max(max_move, 1.5 * state.error + 5.5 * noise))  # a stuck MV's gap must stand out from both
+    proven = min(widest, max_move + 3 * state.error) if state.compared >= READINGS_TO_AGREE else widest
     return Allowance(max(proven, min(4 * state.scatter, 2 * widest)), leash, patience, echo_cycles)
+
+
+def shows_last_write(state: MvState) -> bool:
+    """The read-back differs from the last write by no more than its usual offset and noise."""
+    error = min(state.error, abs(state.miss) + state.scatter)  # the mean is slow to forget an offset that has gone
+    return abs(state.read_back - state.base) <= _USUAL_ERROR * error + state.scatter
 
 
 def position_of(state: MvState, allowance: Allowance) -> float:

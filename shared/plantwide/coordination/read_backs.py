@@ -87,11 +87,12 @@ def _is_returned(state: MvState, overrides: Mapping[str, Any]) -> bool:
 def _judge(state: MvState, reading: _Reading, is_ours: bool) -> MvState:
     if state.written_in_test:
         state, is_ours = changed(state, written_in_test=False), True
+    miss = _miss(state, reading.value)
+    state = _with_agreement(state, reading, miss)
     if state.status == OUT_OF_SERVICE:
         return _while_out_of_service(state, reading)
     if not is_ours:
         return _left_to_others(state, reading)
-    miss = _miss(state, reading.value)
     if abs(miss) > reading.allowance.tolerance:
         return _after_leap(state, reading)
     if not state.written:
@@ -102,6 +103,16 @@ def _judge(state: MvState, reading: _Reading, is_ours: bool) -> MvState:
     if state.status == DOUBTED:  # the leap was a wild reading
         return changed(state, status=FOLLOWING, count=0)
     return _check_progress(state, reading)
+
+
+def _with_agreement(state: MvState, reading: _Reading, miss: float) -> MvState:
+    """Counted in every mode, since a reading can be wild just when an operator asks for control or returns the MV."""
+    tolerance = reading.allowance.tolerance
+    if abs(miss) <= tolerance and (state.written or state.unreached):
+        agreed = READINGS_TO_AGREE
+    else:
+        agreed = min(state.agreed + 1, READINGS_TO_AGREE) if abs(reading.value - state.read_back) <= tolerance else 1
+    return state if agreed == state.agreed else changed(state, agreed=agreed)
 
 
 def _miss(state: MvState, value: float) -> float:
@@ -161,9 +172,20 @@ def _left_to_others(state: MvState, reading: _Reading) -> MvState:
 
     Else each return to control would add the read-back's offset to the MV once more.
     """
+    if _is_catching_up(state, reading):
+        return changed(state, read_back=reading.value, status=FOLLOWING, written=False, count=state.count + 1)
     if abs(reading.value - state.base) > min(3 * state.error, reading.allowance.tolerance):
         return _based_on(state, reading.value, reading.cycle, state.leap)
     return changed(state, read_back=reading.value, status=FOLLOWING, written=False, unreached=[], count=0)
+
+
+def _is_catching_up(state: MvState, reading: _Reading) -> bool:
+    """A slow read-back is still on its way to the last write, so it is not where a take-over should start from."""
+    gap, last_gap = abs(state.base - reading.value), abs(state.base - state.read_back)
+    if gap <= 3 * state.error or state.status != FOLLOWING or state.count >= reading.allowance.patience:
+        return False
+    is_among_writes = bool(state.unreached) and abs(_miss(state, reading.value)) <= 3 * state.error
+    return is_among_writes or gap < last_gap <= reading.allowance.tolerance
 
 
 def _after_leap(state: MvState, reading: _Reading) -> MvState:
@@ -223,10 +245,11 @@ def _check_progress(state: MvState, reading: _Reading) -> MvState:
 
 def _while_stuck(state: MvState, reading: _Reading) -> MvState:
     """It is free again once its read-back has joined the command for a few cycles."""
-    if abs(state.base - reading.value) > reading.allowance.stuck_gap / 2:
+    stuck_gap, offset = reading.allowance.stuck_gap, max(state.error - state.scatter, 0.0)
+    if abs(state.base - reading.value) > min(stuck_gap / 2 + offset, 0.8 * stuck_gap):
         moved = abs(reading.value - state.mark) > reading.allowance.tolerance + 2 * state.scatter
         return changed(state, count=0, mark=reading.value if moved else state.mark)
-    against_noise = min(15 * state.scatter / reading.allowance.stuck_gap, AVERAGED_READINGS)
+    against_noise = min(15 * state.scatter / stuck_gap, AVERAGED_READINGS)
     if state.count + 1 < READINGS_TO_AGREE + against_noise:
         return changed(state, count=state.count + 1)
     return changed(state, status=FOLLOWING, count=0, based_in=reading.cycle)
