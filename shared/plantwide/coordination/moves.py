@@ -53,7 +53,7 @@ def _reach_from_read_back(state: MvState, allowance: Allowance, limits: dict[str
             reach[key] = max(limit, allowance.leash)
         elif state.is_slow or state.error > _EXACT * allowance.tolerance:
             to_base = max(way * (state.base - state.read_back), 0.0)
-            reach[key] = min(to_base + limit / 2, max(limit, allowance.leash))
+            reach[key] = min(to_base + limit / 2, max(limit, min(1.5 * state.error, allowance.leash)))
         else:
             reach[key] = limit
     return reach
