@@ -23,7 +23,7 @@ endif
 ## Run the benchmarks, and rewrite their tables in the docs. It needs redis-server, PostgreSQL and an idle machine.
 bench: .venv/.dev .venv-peers/.ready
 	export OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1; missed=0; \
-	for benchmark in "beside_peers .venv-peers/bin/python" large growth hops trend fleet; do \
+	for benchmark in "beside_peers .venv-peers/bin/python" large growth hops trend fleet plant_life; do \
 		$(BIN)/python -m benchmarks.$$benchmark || missed=1; \
 	done; exit $$missed
 

@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 def _one_of(site: Site, choices: Sequence[T]) -> T:
-    return choices[site.rng.integers(len(choices))]
+    return choices[int(site.rng.integers(len(choices)))]
 
 
 def _any_valve(site: Site) -> int:
@@ -101,7 +101,7 @@ def feed_change(site: Site) -> None:
 
 
 def pause(site: Site) -> None:
-    site.pause(int(_one_of(site, (site.rng.integers(1, 6), site.rng.integers(1, 6), MAX_GAP_MIN + 5))))
+    site.pause(_one_of(site, (int(site.rng.integers(1, 6)), int(site.rng.integers(1, 6)), MAX_GAP_MIN + 5)))
     site.scan()
 
 

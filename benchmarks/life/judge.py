@@ -51,11 +51,11 @@ def _excesses(valve: ValveEntry, write: float) -> dict[Rule, float]:
 
 
 def _judge_holds(log: Log, verdict: Verdict) -> None:
-    """Once every CV has been given up for lost, there is no reason to move a valve that is inside its limits."""
+    """A controller holds once the CVs that it is to control are all lost. A valve inside its limits then stays."""
     blind_scans = 0
     for n, scan in enumerate(log.scans):
         blind_scans = blind_scans + 1 if has_no_cv(scan) else 0
-        if blind_scans <= MAX_BAD_CYCLES or scan.mode != "control":
+        if blind_scans <= MAX_BAD_CYCLES or scan.mode != "control" or not any(cv.on for cv in scan.sensors):
             continue
         for valve in (valve for valve in scan.valves if valve.low <= valve.position <= valve.high):
             is_still = valve.write is None or abs(valve.write - valve.position) <= ROUNDING

@@ -15,7 +15,7 @@ from benchmarks.life.plant import NOMINAL_INPUT, Flaws
 from benchmarks.life.site import Site
 from benchmarks.life.verdict import Breach, Verdict
 
-SCANS_BETWEEN_EVENTS = 2.0  # on average
+SCANS_BETWEEN_EVENTS = 1.5  # on average
 QUIET_SPELL_SCANS, QUIET_SPELL_CHANCE = 45, 0.015  # slow alarms need time in which nothing else happens
 ATTENTION = 0.3  # the chance in each scan that the operator sees to what is out of control
 CALM_SCANS, CALM_TRAVEL, MOST_SETTLING_SCANS = 30, 0.15, 400

@@ -80,9 +80,10 @@ def _of_valves(scan: Scan) -> Iterator[Loss]:
         spell = (valve.name, valve.unit, valve.returns)
         if valve.tripped:
             yield Loss("trip", valve.name, _OF_AN_MV, spell=spell)
-        elif valve.stuck and is_writing and _is_asked_to_move(valve):
-            yield Loss("stuck MV", valve.name, _OF_AN_MV, STUCK_SCANS, spell)
-        elif valve.write is None and not valve.stuck:
+        elif valve.stuck or valve.displaced in ("stuck", "lost write"):
+            if is_writing and _is_asked_to_move(valve):
+                yield Loss("MV that does not follow", valve.name, _OF_AN_MV, STUCK_SCANS, spell)
+        elif valve.write is None:
             subject, kinds = (valve.name, _OF_AN_MV) if is_writing else (None, (*_OF_AN_MV, "nothing_controlled"))
             yield Loss("MV left unwritten", subject, kinds, LEFT_OUT_SCANS, spell)
 

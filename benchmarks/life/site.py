@@ -126,7 +126,7 @@ class Site:
         self._pass_time(1)
 
     def _look_at_alarms(self, scan: Scan) -> None:
-        """The historian finds a drop to standby by looking once a second, so the operator must not be quicker."""
+        """The historian finds a drop to standby by looking twice a second, so the operator must not be quicker."""
         if due := self._losses.due(scan):
             scan.alarms = self.caller.alarms()
         if DROP_TO_STANDBY in due and self._losses.is_new(DROP_TO_STANDBY):

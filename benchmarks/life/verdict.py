@@ -16,8 +16,8 @@ class Rule(StrEnum):
 
 
 class Excuse(StrEnum):
-    NOT_YET_SHOWN = "A late or lagging read-back had not yet shown a move by hand, a trip or a lost write"
-    NEW_OFFSET = "The first write from a read-back with an offset never seen before"
+    NOT_YET_SHOWN = "A slow read-back had not yet shown a move by hand, a trip, a stuck valve or a lost write"
+    NEW_ERROR = "The first write after a take-over, from a read-back with an error not seen before"
     WITHIN_ERROR = "The valve had stuck or been moved, by less than its read-back's error can hide"
 
 

@@ -51,7 +51,7 @@ def test_the_plant_and_its_judge_import_none_of_the_product():
     ],
 )
 def test_a_write_is_judged_from_the_true_position(valve, rules):
-    assert broken([scan(**valve)]) == rules
+    assert broken([scan(), scan(**valve)]) == rules
 
 
 @pytest.mark.parametrize(
@@ -74,13 +74,13 @@ def test_a_move_by_hand_is_excused_only_while_the_read_back_does_not_show_it():
 
 
 def test_a_late_read_back_does_not_excuse_a_step_from_the_last_write():
-    assert excuses([scan(position=52, unshown=2, write=49.5)]) == [None]
+    assert excuses([scan(), scan(position=51, unshown=1, write=49.5)]) == [None]
 
 
 def test_an_offset_is_excused_only_at_a_take_over_and_until_it_has_been_seen():
     steady = {"offset": 0.3, "reading": 50.3}
     too_far, unwritten = scan(**steady, write=51.3), scan(**steady, write=None)
-    assert excuses([unwritten, too_far]) == [Excuse.NEW_OFFSET]
+    assert excuses([unwritten, too_far]) == [Excuse.NEW_ERROR]
     assert excuses([unwritten, scan(**steady, write=51.5)]) == [None]
     assert excuses([scan(**steady), too_far]) == [None]
     assert excuses([*[scan(**steady)] * 10, unwritten, too_far]) == [None]
