@@ -133,7 +133,8 @@ def test_a_backup_is_restored_and_a_real_plant_waits_for_an_operator(compose, ap
     ok(real.put(variant("real")))
     real.mode("control")
     real.change("level", setpoint=1.1)
-    answers = [real.cycle(AT_REST, id=n) for n in range(3)]
+    for n in range(3):
+        real.cycle(AT_REST, id=n)
     before = demo.get("/history")
     compose.follow("docs/backup.md", "Back up under Compose")
     real.change("level", setpoint=1.3)

@@ -55,3 +55,18 @@ def test_a_what_if_keeps_plant_time_and_the_state_as_a_deployment_does(up, jobs)
     _, result = jobs.run("what-if", application="slowed", version=3, cycles=5)
     assert result["time"] == [34, 35, 36, 37, 38]
     assert result["proposed"]["values"]["power"] == pytest.approx(result["unchanged"]["values"]["power"], abs=1e-9)
+
+
+def test_no_job_mixes_the_units_of_two_versions(up, jobs):
+    plant = Heater(up.deploy("converted", heater("converted", extra=", unit: degF")))
+    for _ in range(5):
+        plant.cycle()
+    ok(plant.app.put(heater("converted", extra=", unit: degC")))
+    ok(plant.app.send("POST", "/deployments", json={"version": 2}))
+    for _ in range(3):
+        plant.cycle()
+    refused = jobs.ended(jobs.submit("identify", data=[{"history": "converted"}]))
+    assert "the unit of temperature differs between versions 1 and 2" in str(refused)
+    job, _ = jobs.run("what-if", application="converted", cycles=5)
+    rows = jobs.send("GET", f"/jobs/{job}/files/history.csv").text.split()
+    assert [float(row.split(",")[0]) for row in rows[1:]] == [5, 6, 7]

@@ -62,6 +62,7 @@ def test_limits_that_fit_only_together_are_kept_together():
         ({"T": {"high": 155}}, version(T={"engineering": [140, 170], "low": 156, "setpoint": 158}), "high (155)"),
         ({"fuel": {"low": 66}}, version(fuel={"high": 65}), "fuel: low (66) is lost"),
         ({"T": {"setpoint": 152}}, version(T={"unit": "degC"}), "its unit changes from degF to degC"),
+        ({"T": {"setpoint": 152}}, version(T={"unit": ""}), "its unit changes from degF to none"),
         ({"T": {"preview": [{"after": 9, "value": 152}]}}, version(T={"unit": "degC"}), "preview is lost"),
         ({"fuel": {"max_move": 0.2}}, version(fuel={"unit": "t/h", "nominal": 40}), "max_move (0.2) is lost"),
     ],

@@ -51,6 +51,7 @@ def test_a_cycle_without_an_id_makes_the_one_before_old(moved):
     [
         (lambda app: app.mode("standby"), "the requested mode is now standby"),
         (lambda app: app.mode("advisory"), "the requested mode is now advisory"),
+        (lambda app: [app.mode("standby"), app.mode("control")], "the mode has been changed since"),
         (lambda app: app.change("hot", enabled=False), "hot has been switched off"),
         (lambda app: app.send("PATCH", "/controllers/quality", json={"enabled": False}), "quality, which moves hot"),
         (lambda app: app.change("hot", high=2.01), "beyond its new high limit, 2.01"),
@@ -58,7 +59,7 @@ def test_a_cycle_without_an_id_makes_the_one_before_old(moved):
         (lambda app: app.change("hot", max_move=0.01), "beyond its new max_move_up, 0.01"),
         (deploy_again, "version 2 has been deployed since"),
     ],
-    ids=["standby", "advisory", "mv_off", "controller_off", "high", "low", "max_move", "deployment"],
+    ids=["standby", "advisory", "and_back", "mv_off", "controller_off", "high", "low", "max_move", "deployment"],
 )
 def test_a_retry_whose_moves_are_no_longer_allowed_is_refused(moved, change, cause):
     app, _ = moved

@@ -90,7 +90,10 @@ class Retry:
         if progress.tested:
             return "the step test has been stopped" if self._test_was_stopped() else None
         mode, _ = request_in_force(deployment, progress)
-        return None if mode is Mode.CONTROL else f"the requested mode is now {mode}"
+        if mode is not Mode.CONTROL:
+            return f"the requested mode is now {mode}"
+        then = self._caller.mode_revision  # one request since can only have asked for control once more
+        return "the mode has been changed since" if then is not None and deployment.mode_revision > then + 1 else None
 
     def _test_was_stopped(self) -> bool:
         """By a request for any mode, or by an order to take the MVs back that the cycle had not seen."""

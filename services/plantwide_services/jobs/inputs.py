@@ -2,10 +2,14 @@
 
 import csv
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+from plantwide.coordination.likeness import unit_changed
+from plantwide.spec import Application, parse_application
+from plantwide_services.runtime.deployment import Deployment
 from plantwide_services.runtime.errors import Invalid
 from plantwide_services.runtime.store import applications, files, trends
 from plantwide_services.runtime.store.database import Database
@@ -30,24 +34,54 @@ def gather(database: Database, job: Row, folder: Path, go_on: Callable[[], None]
                 go_on()
     for key, source in job["sources"].items():
         if "history" in source:  # it stays among the job's files, since retention may delete the cycles
-            _export(database, source, folder / "out" / f"{key}.csv", go_on)
+            _export(database, source, folder / "out" / f"{key}.csv", go_on, is_recent=key == "history")
 
 
-def _export(database: Database, source: Row, path: Path, go_on: Callable[[], None]) -> None:
-    """As the API's CSV: the readings, and the MVs as applied."""
-    span, tags, count = trends.Span(source["from"], source["to"]), source["tags"], 0
+def _export(database: Database, source: Row, path: Path, go_on: Callable[[], None], *, is_recent: bool) -> None:
+    """As the API's CSV: the readings, and the MVs as applied.
+
+    Rows keep the units that they were stored in. So a span that a user chose is refused if a unit changes within it,
+    and of the recent past, which a job looks at by itself, only the part since then is kept.
+    """
+    tags, apps = source["tags"], dict[int, Application]()  # by version
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(["time", *tags])
-        series: list[trends.Series] = [(tag, "value") for tag in tags]
-        while True:
-            with database.transaction(writing=False) as connection:
-                deployment = applications.get(connection, source["history"])
-                page = trends.page(connection, deployment, series, span, PAGE_VALUES // len(tags))
-            if not page.cycle:
-                break
-            writer.writerows(zip(page.time, *(page.series[each] for each in series), strict=True))
-            span, count = replace(span, after=page.cycle[-1]), count + len(page.cycle)
-            go_on()
-    if not count:
+        first_row = file.tell()
+        for deployment, version, row in _rows(database, source, go_on):
+            if version not in apps:
+                with database.transaction(writing=False) as connection:
+                    app = parse_application(applications.source(connection, deployment, version))
+                if change := _change_of_unit(apps, app, tags):
+                    if not is_recent:
+                        raise Invalid(f"{source['origin']}: {change} and {version}; choose a span on one side of that")
+                    file.truncate(file.seek(first_row))
+                    apps.clear()
+                apps[version] = app
+            writer.writerow(row)
+    if not apps:
         raise Invalid(f"{source['origin']}: there are no cycles in that time")
+
+
+def _rows(database: Database, source: Row, go_on: Callable[[], None]) -> Iterator[tuple[Deployment, int, list[Any]]]:
+    """Each with the version that stored it."""
+    span, tags = trends.Span(source["from"], source["to"]), source["tags"]
+    series: list[trends.Series] = [(tag, "value") for tag in tags]
+    while True:
+        with database.transaction(writing=False) as connection:
+            deployment = applications.get(connection, source["history"])
+            page = trends.page(connection, deployment, series, span, PAGE_VALUES // len(tags))
+        if not page.cycle:
+            return
+        for version, *row in zip(page.version, page.time, *(page.series[each] for each in series), strict=True):
+            yield deployment, version, row
+        span = replace(span, after=page.cycle[-1])
+        go_on()
+
+
+def _change_of_unit(earlier: dict[int, Application], new: Application, tags: list[str]) -> str:
+    for version, old in earlier.items():
+        changed = [tag for tag in tags if tag in old.tags and tag in new.tags and unit_changed(old, new, tag)]
+        if changed or old.time_unit != new.time_unit:
+            return f"the unit of {changed[0] if changed else 'time'} differs between versions {version}"
+    return ""

@@ -118,7 +118,7 @@ def change_tag(app: Application, overrides: Overrides, tag: str, change: TagChan
         given["gains"] = entry.get("gains", {}) | given["gains"]
     if result := given.pop("result", None):
         given["results"] = _with_result(app, tag, entry.get("results", []), result["value"], result.get("age", 0), now)
-    if isinstance(spec, Mv) and given.get("enabled", False) is not False:
+    if isinstance(spec, Mv) and given.get("enabled") is True:
         given[RETURNED_AT] = now
     if lasts := given.pop("expires_in", None):
         given["expires_at"] = now + lasts

@@ -17,8 +17,9 @@ def time_factor(old: Application, new: Application) -> float:
 def unit_changed(old: Application, new: Application, tag: str) -> bool:
     """Of a tag in both versions. To name a unit where there was none changes nothing, if the nominal value stays."""
     before, after = old.tags[tag], new.tags[tag]
-    units = {before.unit.strip(), after.unit.strip()}
-    return len(units) == 2 and ("" not in units or before.nominal != after.nominal)
+    if before.unit.strip() == after.unit.strip():
+        return False
+    return bool(before.unit.strip()) or before.nominal != after.nominal
 
 
 def same_signal(old: Application, new: Application, tag: str) -> bool:

@@ -47,7 +47,9 @@ def _beyond(value: float | None, entry: Entry, scale: Scale) -> str | None:
 
 
 def _of_mv(name: str, entry: Entry, scale: Scale) -> Finding:
-    values = f"it reads {scale.amount(entry['read_back'])} against a command of {scale.amount(entry['command'])}"
+    values = f"it reads {scale.amount(entry['read_back'])}"
+    if entry["command"] is not None:
+        values += f" against a command of {scale.amount(entry['command'])}"
     if entry["following"] == OUT_OF_SERVICE:
         advice = "Check it in the field, then return it by switching the MV on (enabled: true)"
         return Finding(Kind.MV_OUT_OF_SERVICE, name, "alarm", f"{name} is out of service: {values}. {advice}")
