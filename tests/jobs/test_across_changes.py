@@ -65,7 +65,8 @@ def test_no_job_mixes_the_units_of_two_versions(up, jobs):
     ok(plant.app.send("POST", "/deployments", json={"version": 2}))
     for _ in range(3):
         plant.cycle()
-    refused = jobs.ended(jobs.submit("identify", data=[{"history": "converted"}]))
+    settings = {"inputs": ["power"], "outputs": ["temperature"]}
+    refused = jobs.ended(jobs.submit("identify", data=[{"history": "converted"}], settings=settings))
     assert "the unit of temperature differs between versions 1 and 2" in str(refused)
     job, _ = jobs.run("what-if", application="converted", cycles=5)
     rows = jobs.send("GET", f"/jobs/{job}/files/history.csv").text.split()

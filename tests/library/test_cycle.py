@@ -56,7 +56,8 @@ def test_with_no_plan_it_holds_still_and_then_sheds(loop):
 def test_a_wild_plan_is_cut_back_to_the_hard_limits(loop):
     _break_regulator(loop, lambda reply: replace(reply, result=replace(reply.result, u=reply.result.u + 100)))
     assert loop.step(START).moves == {"u": 0.1}
-    loop.step(START | {"u": 4.95}, Mode.STANDBY)
+    for _ in range(2):
+        loop.step(START | {"u": 4.95}, Mode.STANDBY)
     assert loop.step(START | {"u": 4.95}).moves == {"u": 5}
 
 

@@ -104,6 +104,5 @@ def test_a_wild_reading_outside_the_limits_is_not_the_base_when_control_begins()
     valve = Valve()
     valve.learn(0.0)
     valve.scan(0.0, Mode.STANDBY)
-    for reading in (0.0, 50.0, 50.0, 50.0):
-        valve.scan(reading)
-    assert 50 < valve.position <= 50 + MAX_MOVE
+    records = [valve.scan(reading) for reading in (0.0, 50.0, 50.0, 50.0)]
+    assert valve.position == 50 and records[-1].tags["fuel"]["following"] == "out of service"

@@ -118,10 +118,60 @@ def test_a_critical_mv_that_trips_sheds_the_application():
     assert record.shed and not record.moves and "the critical MV fuel is out of service" in record.reason
 
 
-def test_an_mv_that_was_left_outside_its_limits_in_standby_is_walked_back(furnace):
+def test_asking_for_control_does_not_undo_a_trip_in_standby_but_a_return_walks_the_mv_back(furnace):
     furnace.at["fuel"] = 25.0
     furnace.run(3, Mode.STANDBY)
+    assert not any("fuel" in record.moves for record in furnace.run(5))
+    furnace.loop.change("fuel", enabled=None)
+    assert not any("fuel" in record.moves for record in furnace.run(5))
+    furnace.loop.change("fuel", enabled=True)
     assert [record.moves["fuel"] for record in furnace.run(3)] == pytest.approx([26, 27, 28])
+
+
+def test_an_mv_that_was_shut_and_opened_again_in_standby_needs_no_return(furnace):
+    furnace.run(5, Mode.STANDBY, fuel=0)
+    furnace.run(5, Mode.STANDBY)
+    assert "fuel" in furnace.run(1)[0].moves
+
+
+@pytest.mark.parametrize("low", [0, None])
+def test_a_leap_to_the_closed_stop_is_a_trip_even_inside_the_limits(low):
+    furnace = Furnace({"low": low, "valid": None})
+    furnace.run(10)
+    furnace.at["fuel"] = 0.0
+    records = furnace.run(10)
+    assert furnace.at["fuel"] == 0 and _kinds(records[-1]) == ["mv_out_of_service"]
+
+
+def test_a_very_first_reading_far_outside_the_limits_is_no_base():
+    furnace = Furnace()
+    furnace.run(1, fuel=0)
+    assert "fuel" in furnace.run(10)[-1].moves and furnace.largest_step < 0.01
+
+
+@pytest.mark.parametrize("wild_cycles", [1, 2])
+def test_a_wild_reading_inside_the_limits_across_a_take_over_is_no_base(furnace, wild_cycles):
+    furnace.run(1, Mode.STANDBY, fuel=65)
+    furnace.run(wild_cycles - 1, fuel=65)
+    assert "fuel" in furnace.run(10)[-1].moves and furnace.largest_step <= 1
+
+
+@pytest.mark.parametrize("setpoint", [150.6, 153])
+def test_a_read_back_with_steps_of_several_move_limits_works_by_default(setpoint):
+    furnace = Furnace({"max_move": 0.2})
+    furnace.shows = round
+    furnace.loop.change("air", enabled=False)
+    furnace.run(20)
+    furnace.loop.change("T", setpoint=setpoint)
+    records = furnace.run(150)
+    assert pytest.approx(setpoint, abs=0.02) == furnace.T and not any(_kinds(record) for record in records)
+
+
+def test_an_offset_beyond_the_tolerance_is_adopted_only_once_by_a_slow_controller():
+    furnace = Furnace(period=10)
+    furnace.run(31)
+    furnace.shows = lambda value: value + 3
+    assert _kinds(furnace.run(30)[-1]) == ["mv_out_of_service"] and furnace.at["fuel"] < 54
 
 
 def test_a_wild_reading_in_the_first_cycle_of_control_is_no_base(furnace):

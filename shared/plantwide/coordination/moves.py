@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from plantwide.coordination.mv_states import READINGS_TO_AGREE, Allowance, MvState, shows_last_write
+from plantwide.coordination.mv_states import READINGS_TO_AGREE, STUCK, Allowance, MvState, shows_last_write
 
 _EXACT = 1e-4  # of the tolerance: the rounding of a read-back in single precision
 
@@ -27,12 +27,14 @@ def safe_move(wanted: float, state: MvState, allowance: Allowance, limits: dict[
     The MV may really stand at either, unless the read-back shows that write. None if no value is safe, or none brings
     the MV any nearer to its limits.
     """
-    if not state.written and state.agreed < READINGS_TO_AGREE and not _is_inside(state.base, limits):
+    if not state.written and state.agreed < READINGS_TO_AGREE:
         return None  # the base may be a wild reading
     value = clamp_move(wanted, state.base, limits)
     if state.read_back == state.base != value and state.written:
         return value
     if state.written and shows_last_write(state):
+        return value
+    if state.status == STUCK and abs(value - state.mark) < abs(state.base - state.mark):
         return value
     leashed = clamp_move(value, state.read_back, _reach_from_read_back(state, allowance, limits))
     if not (min(value, state.base) <= leashed <= max(value, state.base) or _is_called_back(leashed, state, limits)):

@@ -18,8 +18,10 @@ DEFAULT_TOLERANCE = 0.025  # of the MV's range
 DEFAULT_PATIENCE = 15  # cycles that a read-back may stand away from the command without coming closer
 READINGS_TO_AGREE = 3
 ECHO_CYCLES = 6  # after a read-back was adopted, within which the same leap again is our own write coming back
+CYCLES_BEFORE_WIDENING = 5  # that a read-back which has never moved may stand still, before we allow for coarse steps
 MOST_UNREACHED = 30
 AVERAGED_READINGS = 10
+STUCK_SHARE = 0.9  # of the leash
 _USUAL_ERROR = 1.1  # times the mean error, which comes up to a steady offset only from below
 
 
@@ -33,7 +35,7 @@ class MvState:
     written: bool = False  # `base` is a write of ours
     written_in_test: bool = False  # by a step test, in the cycle before
     unreached: list[float] = field(default_factory=list)  # earlier writes that a slow read-back may still show
-    agreed: int = READINGS_TO_AGREE  # readings in a row without a leap. A walk back waits for enough of them
+    agreed: int = READINGS_TO_AGREE  # readings in a row without a leap. A take-over waits for enough of them
     based_in: int = 0  # the cycle in which `base` was last taken from a read-back
 
     # What the read-back has shown of its own quality, as running means.
@@ -41,13 +43,16 @@ class MvState:
     miss: float = 0.0  # the last read-back less the write that it shows
     error: float = 0.0  # the size of that miss: offset and noise together
     scatter: float = 0.0  # its change from one cycle to the next: noise alone
+    resolution: float = math.inf  # its smallest step so far; zero once that is within the move limit
     is_slow: bool = False  # it has been seen to trail a write by more than the tolerance, and then to catch up
     waited: int = 0  # of a slow one: cycles in which it has come no closer to the last write
 
     count: int = 0  # following: cycles without progress; doubted: readings that agree; stuck: cycles back in step
     mark: float = 0.0  # the read-back at which that count began, or at which the MV stuck
     leap: float = 0.0  # the size of the last one that was adopted
+    leap_age: int = 0  # cycles with a write since then
     out_since: float = 0.0  # plant time
+    out_in_control: bool = True  # else it left its limits in an operator's hands, and may come back in the same way
 
 
 class Allowance(NamedTuple):
@@ -57,11 +62,8 @@ class Allowance(NamedTuple):
     leash: float  # how far a write may be from a read-back that does not show the last, if above the move limit
     patience: int  # cycles
     echo_cycles: int
-
-    @property
-    def stuck_gap(self) -> float:
-        """A little inside the leash, which keeps the command from getting any further away."""
-        return 0.9 * self.leash
+    stuck_gap: float  # a little inside the leash, which keeps the command from getting any further away
+    may_be_coarse: bool = False  # the leash is widened, since the read-back's first step has yet to be seen
 
 
 def allowance_of(app: Application, mv: str, state: MvState, limits: Mapping[str, Any]) -> Allowance:
@@ -72,9 +74,10 @@ def allowance_of(app: Application, mv: str, state: MvState, limits: Mapping[str,
     delay = app.cycle_at(spec.read_back.delay) if spec.read_back and spec.read_back.delay else 0
     patience, echo_cycles = DEFAULT_PATIENCE + delay, ECHO_CYCLES + delay
     if spec.read_back and spec.read_back.tolerance:
-        return Allowance(spec.read_back.tolerance, spec.read_back.tolerance, patience, echo_cycles)
+        given = spec.read_back.tolerance
+        return Allowance(given, given, patience, echo_cycles, STUCK_SHARE * given)
 
-    max_move = min(limits.get("max_move_up", math.inf), limits.get("max_move_down", math.inf))
+    max_move = move_limit(limits)
     if spec.low is not None and spec.high is not None and spec.high > spec.low:
         widest = DEFAULT_TOLERANCE * (spec.high - spec.low)
     elif max_move < math.inf:
@@ -84,7 +87,20 @@ def allowance_of(app: Application, mv: str, state: MvState, limits: Mapping[str,
     noise = min(state.scatter, state.error)  # one odd reading adds twice as much to the scatter as to the error
     leash = min(widest, max(max_move, 1.5 * state.error + 5.5 * noise))  # a stuck MV's gap must stand out from both
     proven = min(widest, max_move + 3 * state.error) if state.compared >= READINGS_TO_AGREE else widest
-    return Allowance(max(proven, min(4 * state.scatter, 2 * widest)), leash, patience, echo_cycles)
+    tolerance = max(proven, min(4 * state.scatter, 2 * widest))
+    if state.resolution < math.inf:
+        leash = max(leash, min(state.resolution, widest))
+        return Allowance(max(tolerance, leash), leash, patience, echo_cycles, STUCK_SHARE * leash)
+    # A read-back that has never moved may have coarse steps, which only a larger move would show.
+    may_be_coarse = state.status == FOLLOWING and state.count >= CYCLES_BEFORE_WIDENING
+    tolerance = max(tolerance, widest) if state.unreached else tolerance
+    return Allowance(
+        tolerance, widest if may_be_coarse else leash, patience, echo_cycles, STUCK_SHARE * leash, may_be_coarse
+    )
+
+
+def move_limit(limits: Mapping[str, Any]) -> float:
+    return min(limits.get("max_move_up", math.inf), limits.get("max_move_down", math.inf))
 
 
 def shows_last_write(state: MvState) -> bool:

@@ -13,16 +13,21 @@ from plantwide.coordination.mv_states import (
     OUT_OF_SERVICE,
     READINGS_TO_AGREE,
     STUCK,
+    STUCK_SHARE,
     Allowance,
     MvState,
     allowance_of,
     changed,
+    move_limit,
     position_of,
 )
 from plantwide.coordination.settings import Settings
 from plantwide.coordination.signals import Signals, SignalState
+from plantwide.spec.tags import Mv
 
 _SLOWEST_APPROACH = 0.02  # of the gap to the last write, in a cycle
+_LEAP_TO_A_STOP = 4  # tolerances, from which a leap onto a valve's stop is a trip
+_FAR_OUTSIDE = 10  # tolerances beyond a limit, from which even an MV's very first reading is doubted
 
 
 class ReadBacks(NamedTuple):
@@ -41,24 +46,27 @@ class _Reading(NamedTuple):
     time: float
     limits: Mapping[str, Any]
     allowance: Allowance
+    spec: Mv
+    is_switched_on: bool  # and a controller has it
 
 
 def check_read_backs(
     layout: Layout, before: SignalState, signals: Signals, cycle: int, in_control: bool, settings: Settings
 ) -> ReadBacks:
     seen, time = ReadBacks({}, {}, {}, set(), set()), settings.time_of(cycle)
-    for mv in layout.app.mvs:
+    for mv, spec in layout.app.mvs.items():
         if mv not in signals.state.last_known:
             continue
         owner = layout.owners.get(mv)
         limits = settings.of(mv, owner, cycle)
-        state = before.mvs.get(mv) or _first_state(before.last_known.get(mv, signals.state.last_known[mv]), cycle)
+        state = before.mvs.get(mv) or _first_state(layout, mv, before, signals, limits, cycle)
         if state.status in (STUCK, OUT_OF_SERVICE) and _is_returned(state, settings.overrides.get(mv, {})):
             state = _based_on(state, state.read_back, cycle)
         allowance = allowance_of(layout.app, mv, state, limits)
-        is_ours = in_control and owner is not None and limits["enabled"] and settings.is_on(owner.name)
+        is_on = owner is not None and limits["enabled"]
+        is_ours = in_control and is_on and owner is not None and settings.is_on(owner.name)
         if mv in signals.good:
-            state = _judge(state, _Reading(signals.good[mv], cycle, time, limits, allowance), is_ours)
+            state = _judge(state, _Reading(signals.good[mv], cycle, time, limits, allowance, spec, is_on), is_ours)
         elif state.written and not is_ours and state.status != OUT_OF_SERVICE:
             state = changed(state, written=False, status=FOLLOWING, count=0)
         seen.states[mv], seen.allowances[mv], seen.positions[mv] = state, allowance, position_of(state, allowance)
@@ -73,11 +81,22 @@ def taken_as_read(signals: Signals, layout: Layout) -> ReadBacks:
     """The rule of release 0.1.0, for replaying its records: every read-back is the base of the next move."""
     known = {mv: signals.state.last_known[mv] for mv in layout.app.mvs if mv in signals.state.last_known}
     states = {mv: MvState(value, value) for mv, value in known.items()}
-    return ReadBacks(states, dict.fromkeys(known, Allowance(math.inf, math.inf, 0, 0)), known, set(), set())
+    return ReadBacks(states, dict.fromkeys(known, Allowance(math.inf, math.inf, 0, 0, math.inf)), known, set(), set())
 
 
-def _first_state(value: float, cycle: int) -> MvState:
-    return MvState(base=value, read_back=value, based_in=cycle)
+def _first_state(
+    layout: Layout, mv: str, before: SignalState, signals: Signals, limits: Mapping[str, Any], cycle: int
+) -> MvState:
+    """A state of release 0.1.0 has the last write as the last known value."""
+    value = before.last_known.get(mv, signals.state.last_known[mv])
+    state = MvState(base=value, read_back=value, based_in=cycle)
+    is_wild = _outside(value, limits) > _FAR_OUTSIDE * allowance_of(layout.app, mv, state, limits).tolerance
+    return changed(state, agreed=0) if is_wild and mv not in before.last_known else state
+
+
+def _outside(value: float, limits: Mapping[str, Any]) -> float:
+    """How far beyond the nearer limit; negative inside them."""
+    return max(limits.get("low", -math.inf) - value, value - limits.get("high", math.inf))
 
 
 def _is_returned(state: MvState, overrides: Mapping[str, Any]) -> bool:
@@ -90,19 +109,47 @@ def _judge(state: MvState, reading: _Reading, is_ours: bool) -> MvState:
     miss = _miss(state, reading.value)
     state = _with_agreement(state, reading, miss)
     if state.status == OUT_OF_SERVICE:
-        return _while_out_of_service(state, reading)
+        return _while_out_of_service(state, reading, is_ours)
     if not is_ours:
-        return _left_to_others(state, reading)
-    if abs(miss) > reading.allowance.tolerance:
+        is_trip = reading.is_switched_on and _is_trip(state, reading, miss)
+        return _tripped_outside_control(state, reading) if is_trip else _left_to_others(state, reading)
+    if _has_leapt(state, reading, miss):
         return _after_leap(state, reading)
     if not state.written:
-        return _left_to_others(state, reading)
+        state = _left_to_others(state, reading)
+        return state if state.agreed >= READINGS_TO_AGREE else changed(state, status=DOUBTED, count=0)
+    if state.leap:
+        is_recent = state.leap_age < reading.allowance.echo_cycles
+        state = changed(state, leap_age=state.leap_age + 1, leap=state.leap if is_recent else 0.0)
     if state.status == STUCK:
         return _while_stuck(changed(state, read_back=reading.value), reading)
     state = _compared(state, reading, miss)
     if state.status == DOUBTED:  # the leap was a wild reading
         return changed(state, status=FOLLOWING, count=0)
     return _check_progress(state, reading)
+
+
+def _has_leapt(state: MvState, reading: _Reading, miss: float) -> bool:
+    """Also within the tolerance, if it has stood for some cycles so far from the last write that no move is safe."""
+    if abs(miss) > reading.allowance.tolerance:
+        return True
+    is_lasting = state.status == DOUBTED or (state.status == FOLLOWING and state.count + 1 >= READINGS_TO_AGREE)
+    return is_lasting and state.written and abs(miss) > max(reading.allowance.leash, move_limit(reading.limits))
+
+
+def _is_trip(state: MvState, reading: _Reading, miss: float) -> bool:
+    """A leap to well outside the limits. Not one that helps an MV back which was outside them already."""
+    outside, tolerance = _outside(reading.value, reading.limits), reading.allowance.tolerance
+    return abs(miss) > tolerance and outside > max(2 * tolerance, _outside(state.base, reading.limits))
+
+
+def _is_leap_to_a_stop(state: MvState, reading: _Reading) -> bool:
+    """A valve that trips shuts, or opens fully. That may be inside the limits, as when `low` is zero."""
+    spec, tolerance = reading.spec, reading.allowance.tolerance
+    shuts_at_zero = spec.low == 0 or (spec.low is None and spec.nominal > 0)
+    stops = [*(spec.valid or ()), *([0.0] if shuts_at_zero else [])]
+    is_long = abs(reading.value - state.base) > _LEAP_TO_A_STOP * tolerance
+    return is_long and any(abs(reading.value - stop) <= tolerance for stop in stops)
 
 
 def _with_agreement(state: MvState, reading: _Reading, miss: float) -> MvState:
@@ -135,9 +182,11 @@ def _compared(state: MvState, reading: _Reading, miss: float) -> MvState:
     waited = state.waited + 1 if state.is_slow and abs(gap) > reading.allowance.tolerance / 20 else 0
     if abs(step) > _SLOWEST_APPROACH * abs(gap) + 3 * state.scatter:
         waited = 0
-    if (unreached and not miss) or (
-        is_closing and abs(step) > 3 * state.scatter
-    ):  # on its way, which shows nothing of its quality
+    if step and state.resolution:
+        is_fine = abs(step) <= 1.001 * move_limit(reading.limits)
+        state = changed(state, resolution=0.0 if is_fine else min(state.resolution, abs(step)))
+    is_on_its_way = (unreached and not miss) or (is_closing and abs(step) > 3 * state.scatter)
+    if is_on_its_way:  # which shows nothing of its offset or its noise
         return changed(state, read_back=value, unreached=unreached, compared=max(state.compared, 1), waited=waited)
     compared = min(state.compared + 1, AVERAGED_READINGS)
     change = abs(miss - state.miss) if state.compared else 0.0
@@ -164,6 +213,7 @@ def _based_on(state: MvState, value: float, cycle: int, leap: float = 0.0) -> Mv
         based_in=cycle,
         count=0,
         leap=leap,
+        leap_age=0,
     )
 
 
@@ -191,12 +241,7 @@ def _is_catching_up(state: MvState, reading: _Reading) -> bool:
 def _after_leap(state: MvState, reading: _Reading) -> MvState:
     """A move by hand is adopted once the read-back has settled inside the limits. Outside them it is a trip."""
     value, tolerance = reading.value, reading.allowance.tolerance
-    outside = max(reading.limits.get("low", -math.inf) - value, value - reading.limits.get("high", math.inf))
-    base_outside = max(
-        reading.limits.get("low", -math.inf) - state.base, state.base - reading.limits.get("high", math.inf)
-    )
-    further_out = outside > base_outside  # else someone is helping an MV back that we were walking back ourselves
-    if further_out and outside > 2 * tolerance:
+    if _is_trip(state, reading, math.inf) or _is_leap_to_a_stop(state, reading):
         return _out_of_service(state, reading)
     steady = min(tolerance / 4 + 2 * state.scatter, tolerance)
     agrees = state.status == DOUBTED and abs(value - state.read_back) <= steady
@@ -204,24 +249,37 @@ def _after_leap(state: MvState, reading: _Reading) -> MvState:
     if count < READINGS_TO_AGREE:
         return changed(state, read_back=value, status=DOUBTED, count=count)
     leap = value - state.base
-    if (further_out and outside > 3 * state.error) or _repeats_last_leap(state, reading, leap):
+    has_left_limits = _outside(value, reading.limits) > max(3 * state.error, _outside(state.base, reading.limits))
+    if has_left_limits or _repeats_last_leap(state, reading, leap):
         return _out_of_service(state, reading)
     return _based_on(state, value, reading.cycle, leap)
 
 
 def _repeats_last_leap(state: MvState, reading: _Reading, leap: float) -> bool:
     """A read-back with a large offset leaps again as soon as we write where it stood. Adopting that never ends."""
-    soon = reading.cycle - state.based_in < reading.allowance.echo_cycles + READINGS_TO_AGREE
     alike = leap * state.leap > 0 and abs(leap - state.leap) <= max(abs(state.leap) / 2, reading.allowance.tolerance)
-    return soon and alike and state.written
+    return alike and state.written
 
 
 def _out_of_service(state: MvState, reading: _Reading) -> MvState:
-    return changed(state, read_back=reading.value, status=OUT_OF_SERVICE, count=1, out_since=reading.time)
+    return changed(
+        state, read_back=reading.value, status=OUT_OF_SERVICE, count=1, out_since=reading.time, out_in_control=True
+    )
 
 
-def _while_out_of_service(state: MvState, reading: _Reading) -> MvState:
+def _tripped_outside_control(state: MvState, reading: _Reading) -> MvState:
+    """Asking for control must not reopen it."""
+    state = _based_on(state, reading.value, reading.cycle)
+    return changed(state, status=OUT_OF_SERVICE, count=READINGS_TO_AGREE, out_since=reading.time, out_in_control=False)
+
+
+def _while_out_of_service(state: MvState, reading: _Reading, is_ours: bool) -> MvState:
     """After the first few readings, which may have been wild, the MV is a measured disturbance."""
+    if not state.out_in_control and _outside(reading.value, reading.limits) <= 0:
+        state = _based_on(state, reading.value, reading.cycle)
+        return changed(state, status=DOUBTED) if is_ours and state.agreed < READINGS_TO_AGREE else state
+    if is_ours and not state.out_in_control:
+        state = changed(state, out_in_control=True)
     if state.count + 1 < READINGS_TO_AGREE:
         return changed(state, read_back=reading.value, count=state.count + 1)
     return changed(_based_on(state, reading.value, reading.cycle), status=OUT_OF_SERVICE, count=READINGS_TO_AGREE)
@@ -240,6 +298,8 @@ def _check_progress(state: MvState, reading: _Reading) -> MvState:
         return changed(state, count=1, mark=reading.value)
     if state.count + 1 < reading.allowance.patience:
         return changed(state, count=state.count + 1)
+    if reading.allowance.may_be_coarse and abs(gap) < STUCK_SHARE * reading.allowance.leash:
+        return state
     return changed(state, status=STUCK, count=0, mark=reading.value, out_since=reading.time)
 
 
