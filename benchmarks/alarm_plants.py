@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import plantwide
-from plantwide.blocks import Blocks
+from plantwide.control.blocks import Blocks
 from plantwide.coordination import (
     CycleInputs,
     CycleRecord,

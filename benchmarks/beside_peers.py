@@ -18,10 +18,10 @@ import plantwide
 from benchmarks import zhu
 from benchmarks.measuring import cell, example, publish, stopwatch
 from benchmarks.peers.problems import LinearTanks, QuadrupleTank, ReactorColumn, Run
-from plantwide.blocks import Blocks
+from plantwide.control.blocks import Blocks
+from plantwide.control.estimation.moving_horizon import MovingHorizon
+from plantwide.control.nonlinear.sqp import Sqp
 from plantwide.coordination import CycleInputs, CycleState, Mode, Settings, run_cycle, run_directly
-from plantwide.estimation.moving_horizon import MovingHorizon
-from plantwide.nonlinear.sqp import Sqp
 from plantwide.solvers.qp import Daqp
 
 _WORSE = 1.1  # times a peer's error
@@ -93,7 +93,7 @@ def _times(runs: list[Run]) -> list[float]:
 
 def main(python: str) -> int:
     rows, missed = [], []
-    for title, problem, data, ours, solver, errors, goals in _problems():
+    for title, problem, data, ours, solver, errors, tuning in _problems():
         gekko, slow = _peer(python, "GEKKO", problem, data)
         own, rival = [], []
         with stopwatch(*solver) as solving:
@@ -108,7 +108,7 @@ def main(python: str) -> int:
                 continue
             ratios = np.divide(times, _times(own))[:2]
             rows.append(["", name, *times, f"{ratios[0]:.1f} times, worst {ratios[1]:.1f}", quality])
-            if (errors(own[0]) > _WORSE * errors(runs[0])).any() or (ratios < goals).any():
+            if (errors(own[0]) > _WORSE * errors(runs[0])).any() or (ratios < tuning).any():
                 missed.append(f"{title} beside {name}")
     publish("peers", ["Work", "Tool", "Median, ms", "Worst, ms", "First, ms", "Against Plantwide", "Error"], rows)
     if missed:

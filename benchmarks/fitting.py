@@ -19,9 +19,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 from gekko import GEKKO
 
+from plantwide.application import Application, parse_application, read_source
 from plantwide.data import Dataset, read_data
 from plantwide.identification import FitSettings, fit
-from plantwide.spec import Application, parse_application, read_source
 
 REPEATS, GOAL = 5, 5
 COLUMNS = {"h1": "h[1]", "h2": "h[2]"}

@@ -15,8 +15,8 @@ import psycopg
 
 from benchmarks.measuring import publish
 from benchmarks.sites import SMALL, empty_site, parts
-from plantwide.spec import read_source
-from plantwide_services.runtime.store.history import unpack_record
+from plantwide.application import read_source
+from plantwide_services.store.history import unpack_record
 from tests.services.plants import variant
 from tests.support.servers import wait_until
 from tests.support.site import Site

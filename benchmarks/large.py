@@ -16,7 +16,7 @@ from scipy import sparse
 import plantwide
 from benchmarks.measuring import publish
 from benchmarks.plants import generated_plant
-from plantwide.linear.problem import Problem
+from plantwide.control.linear.problem import Problem
 from plantwide.models.linear import dense
 
 _UPSET, _CYCLES = 20, 6

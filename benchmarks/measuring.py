@@ -9,7 +9,7 @@ from typing import Any
 
 from ruamel.yaml import YAML
 
-from plantwide.spec import read_source
+from plantwide.application import read_source
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 

@@ -18,8 +18,8 @@ from pathlib import Path
 
 import numpy as np
 
+from plantwide.application import parse_application, read_source
 from plantwide.simulation import SimulatedPlant
-from plantwide.spec import parse_application, read_source
 from tests.support.platform import PLANTWIDE, Up, environment
 from tests.support.servers import PostgresServer, RedisServer
 

@@ -2,15 +2,15 @@
 
 from typing import TYPE_CHECKING
 
-from plantwide.lazy import loader as _loader
+from plantwide._lazy import loader as _loader
 
 if TYPE_CHECKING:
-    from plantwide.analysis.result import Analysis
-    from plantwide.offline import analyze, compare, load, loads, optimize, simulate
-    from plantwide.optimization.result import Optimization, OptimizationError
-    from plantwide.simulation.comparison import Comparison
+    from plantwide.application import Application, ApplicationError
     from plantwide.simulation.result import Simulation
-    from plantwide.spec import Application, ApplicationError
+    from plantwide.studies.analysis.result import Analysis
+    from plantwide.studies.comparison.result import Comparison
+    from plantwide.studies.offline import analyze, compare, load, loads, optimize, simulate
+    from plantwide.studies.optimization.result import Optimization, OptimizationError
 
 __all__ = [
     "Analysis",
@@ -29,13 +29,13 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Analysis": "analysis.result",
-    "Comparison": "simulation.comparison",
-    "Application": "spec",
-    "ApplicationError": "spec",
+    "Analysis": "studies.analysis.result",
+    "Comparison": "studies.comparison.result",
+    "Application": "application",
+    "ApplicationError": "application",
     "Simulation": "simulation.result",
-    "Optimization": "optimization.result",
-    "OptimizationError": "optimization.result",
+    "Optimization": "studies.optimization.result",
+    "OptimizationError": "studies.optimization.result",
 }
 
-__getattr__ = _loader(__name__, dict.fromkeys(__all__, "offline") | _HOMES)
+__getattr__ = _loader(__name__, dict.fromkeys(__all__, "studies.offline") | _HOMES)

@@ -7,10 +7,10 @@ import pytest
 from pytest import approx
 
 from plantwide import simulate
-from plantwide.blocks import Blocks
+from plantwide.application import parse_application
+from plantwide.control.blocks import Blocks
 from plantwide.coordination import CycleInputs, CycleState, Mode, Settings, run_cycle, run_directly
-from plantwide.explanation import explain
-from plantwide.spec import parse_application
+from plantwide.coordination.explanation import explain
 from plantwide_services.api.statistics import of_errors
 from plantwide_services.registry.responses import step_responses
 from tests.console.mixer import MIXER, NOMINAL, changed

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from plantwide.spec import read_source
+from plantwide.application import read_source
 from plantwide_services.runtime.names import ServiceName
 from tests.deploy.chart import VALUES, Release
 from tests.deploy.machine import Machine

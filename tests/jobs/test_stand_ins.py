@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import plantwide
-from plantwide.spec import parse_application
+from plantwide.application import parse_application
 from plantwide_services.jobs.comparison import free_run, models_for
 from plantwide_services.jobs.present import of_real_plant
 from tests.jobs.client import heater

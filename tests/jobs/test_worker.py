@@ -7,10 +7,10 @@ import sys
 import pytest
 import redis
 
-from plantwide_services.runtime.store import files
-from plantwide_services.runtime.store import jobs as stored
-from plantwide_services.runtime.store.database import Database
-from plantwide_services.runtime.store.migrate import migrate
+from plantwide_services.store import files
+from plantwide_services.store import jobs as stored
+from plantwide_services.store.database import Database
+from plantwide_services.store.migrate import migrate
 from tests.jobs.client import heater
 from tests.support.platform import PLANTWIDE, environment, ok, still_running
 from tests.support.servers import wait_until

@@ -4,7 +4,7 @@ import numpy as np
 
 import plantwide
 from benchmarks.measuring import example as example
-from plantwide.blocks import Blocks
+from plantwide.control.blocks import Blocks
 from plantwide.coordination import (
     CycleInputs,
     CycleState,

@@ -7,9 +7,9 @@ from scipy.integrate import solve_ivp
 from scipy.stats import linregress
 
 import plantwide
+from plantwide.application import parse_application
 from plantwide.data import read_data
 from plantwide.identification import FitError, FitSettings, fit
-from plantwide.spec import parse_application
 from tests.modelling.plants import binary, dataset, response
 from tests.support.docs import fenced_blocks
 from tests.support.needs import need_shared

@@ -4,7 +4,7 @@ from contextlib import asynccontextmanager
 
 from asyncua import Server, ua
 
-from plantwide.spec import parse_application
+from plantwide.application import parse_application
 from plantwide_services.coordinator.opcua_endpoints import Allowed
 from plantwide_services.coordinator.opcua_session import Session
 from tests.opcua.plant import heater

@@ -9,7 +9,7 @@ from asyncua.crypto import cert_gen, uacrypto
 from cryptography import x509
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
-from plantwide.spec import parse_application
+from plantwide.application import parse_application
 from plantwide_services.coordinator.opcua_endpoints import Allowed
 from plantwide_services.coordinator.opcua_rounding import Move
 from plantwide_services.coordinator.opcua_session import Session

@@ -5,7 +5,7 @@ import asyncio
 import numpy as np
 import pytest
 
-from plantwide.spec import ApplicationError, parse_application
+from plantwide.application import ApplicationError, parse_application
 from plantwide_services.coordinator.opcua_endpoints import LinkError, allowed
 from plantwide_services.coordinator.opcua_rounding import Move, as_single, single_within_limits
 from plantwide_services.coordinator.opcua_session import within

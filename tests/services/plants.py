@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from plantwide import simulate
-from plantwide.spec import parse_application
+from plantwide.application import parse_application
 
 BLENDER = Path(__file__).with_name("blender.yaml").read_text()
 AT_REST = {"cold": 3.0, "hot": 2.0, "level": 1.0, "temperature": 44.0, "supply": 80.0}

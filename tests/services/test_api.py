@@ -13,7 +13,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 from ruamel.yaml import YAML
 
-from plantwide.spec import MAX_FILE_BYTES
+from plantwide.application import MAX_FILE_BYTES
 from plantwide_services.runtime.names import ServiceName
 from tests.services.plants import AT_REST, BLENDER, assert_trends_follow_changes, variant
 from tests.support.platform import ok

@@ -2,7 +2,8 @@
 
 import pytest
 
-from plantwide.blocks import Blocks
+from plantwide.application import parse_application, read_source
+from plantwide.control.blocks import Blocks
 from plantwide.coordination import (
     CycleInputs,
     CycleState,
@@ -15,7 +16,6 @@ from plantwide.coordination import (
     run_directly,
 )
 from plantwide.simulation import SimulatedPlant
-from plantwide.spec import parse_application, read_source
 from tests.support.platform import ok
 
 FRACTIONATOR = read_source("fractionator")[0].decode().replace("d1: {nominal: 0, measured: false}", "d1: {nominal: 0}")

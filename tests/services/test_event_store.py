@@ -7,15 +7,15 @@ import pytest
 import sqlalchemy as sa
 
 from plantwide.coordination import CycleRecord, Mode
+from plantwide_services.bus.live import Checkpoint, Status
 from plantwide_services.historian import storing, watch
 from plantwide_services.registry import versions
 from plantwide_services.registry.checker import Checked
 from plantwide_services.runtime.deployment import Progress
-from plantwide_services.runtime.live import Checkpoint, Status
-from plantwide_services.runtime.store import alarms, applications, audit, events, tables
-from plantwide_services.runtime.store.database import Database
-from plantwide_services.runtime.store.events import Selection, Source
-from plantwide_services.runtime.store.migrate import migrate
+from plantwide_services.store import alarms, applications, audit, events, tables
+from plantwide_services.store.database import Database
+from plantwide_services.store.events import Selection, Source
+from plantwide_services.store.migrate import migrate
 
 FILE = Checked(b"", "digest", "unit", "rest", [], [])
 START = datetime(2100, 1, 1, tzinfo=UTC)  # of cycle 0, and after the application's creation

@@ -9,11 +9,11 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from plantwide import simulate
+from plantwide.application import parse_application
 from plantwide.data import read_data
-from plantwide.spec import parse_application
 from plantwide_services.api import alarms
+from plantwide_services.bus.live import Status
 from plantwide_services.runtime.deployment import Deployment, Progress
-from plantwide_services.runtime.live import Status
 from tests.services.furnace_unit import FURNACE, STEADY, drive_with_stuck_fuel
 from tests.services.plants import variant
 from tests.support.needs import ROOT

@@ -6,8 +6,8 @@ import httpx
 import psycopg
 import pytest
 
+from plantwide.application import parse_application, read_source
 from plantwide.coordination import Layout
-from plantwide.spec import parse_application, read_source
 from plantwide_services.coordinator.sharing import home
 from tests.services.plants import AT_REST, BLENDER, assert_moves_are_simulates, assert_trends_follow_changes, variant
 from tests.support.faults import PARTS, Ordeal, cost_of_killing, offences, reactor_in_real_time

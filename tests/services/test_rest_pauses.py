@@ -4,11 +4,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from plantwide.spec import parse_application
+from plantwide.application import parse_application
 from plantwide_services.coordinator.pauses import longest_silence_s
-from plantwide_services.runtime.changes import _cycles_overdue
 from plantwide_services.runtime.deployment import Progress
 from plantwide_services.runtime.rest_caller import RestCaller
+from plantwide_services.store.changes import _cycles_overdue
 from tests.services.plants import AT_REST, BLENDER, variant
 from tests.support.platform import Up
 from tests.support.servers import wait_until

@@ -14,23 +14,23 @@ from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 
 from plantwide import simulate
+from plantwide.application import parse_application
 from plantwide.coordination import BlockCall
 from plantwide.simulation import SimulatedPlant
-from plantwide.spec import parse_application
+from plantwide_services.bus.consumer import Consumer
+from plantwide_services.bus.live import RECORDS, Checkpoint, Live
+from plantwide_services.bus.streams import Bus, connect, queue_key
 from plantwide_services.coordinator.dispatch import Quarantine
 from plantwide_services.coordinator.lease import Lease, hold_leases
 from plantwide_services.historian import storing
+from plantwide_services.process.apart import run_apart
 from plantwide_services.registry import versions
 from plantwide_services.registry.checker import Checked, Checker
-from plantwide_services.runtime.apart import run_apart
-from plantwide_services.runtime.bus import Bus, connect, queue_key
-from plantwide_services.runtime.consumer import Consumer
 from plantwide_services.runtime.deployment import ANSWERS_KEPT, Progress
 from plantwide_services.runtime.errors import Conflict, Fenced, Invalid, Overrun, Unavailable
-from plantwide_services.runtime.live import RECORDS, Checkpoint, Live
-from plantwide_services.runtime.store import applications, history, tables
-from plantwide_services.runtime.store.database import Database
 from plantwide_services.simulator.hardware import Hardware
+from plantwide_services.store import applications, history, tables
+from plantwide_services.store.database import Database
 from tests.services.plants import AT_REST, BLENDER
 from tests.support.platform import plantwide
 

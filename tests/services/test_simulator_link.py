@@ -2,7 +2,7 @@
 
 import pytest
 
-from plantwide.spec import read_source
+from plantwide.application import read_source
 from tests.services.plants import AT_REST, BLENDER, assert_moves_are_simulates
 from tests.support.platform import ok
 from tests.support.servers import wait_until

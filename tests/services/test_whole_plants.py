@@ -10,10 +10,10 @@ import pytest
 
 from benchmarks.measuring import example
 from plantwide import loads
+from plantwide.application import parse_application, read_source
 from plantwide.coordination import Layout
-from plantwide.spec import parse_application, read_source
-from plantwide_services.runtime.changes import _cycles_overdue
 from plantwide_services.runtime.deployment import Deployment, Progress
+from plantwide_services.store.changes import _cycles_overdue
 from tests.services.plants import AT_REST, BLENDER, assert_moves_are_simulates, variant
 from tests.support.platform import ok, plantwide
 from tests.support.servers import wait_until

@@ -7,9 +7,9 @@ import subprocess
 import pytest
 from redis import exceptions
 
-from plantwide_services.runtime import wire
-from plantwide_services.runtime.bus import connect
-from plantwide_services.runtime.wire import Wire
+from plantwide_services.bus import wire
+from plantwide_services.bus.streams import connect
+from plantwide_services.bus.wire import Wire
 from tests.support.needs import need_program
 from tests.support.platform import run
 from tests.support.servers import free_port, wait_until

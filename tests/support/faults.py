@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import psutil
 import psycopg
 
-from plantwide.spec import parse_application, read_source
-from plantwide_services.runtime.bus import queue_key
+from plantwide.application import parse_application, read_source
+from plantwide_services.bus.streams import queue_key
 from plantwide_services.runtime.names import ServiceName
-from plantwide_services.runtime.store.history import unpack_record
+from plantwide_services.store.history import unpack_record
 from tests.services.plants import BLENDER, variant
 from tests.support.platform import App, ok, still_running
 from tests.support.servers import wait_until

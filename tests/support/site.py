@@ -8,9 +8,9 @@ import msgpack
 import psutil
 import redis
 
-from plantwide_services.runtime.bus import PRESENCE
+from plantwide_services.bus.live import DEPLOYMENTS, AppKeys, app_keys
+from plantwide_services.bus.streams import PRESENCE
 from plantwide_services.runtime.deployment import Deployment
-from plantwide_services.runtime.live import DEPLOYMENTS, AppKeys, app_keys
 from tests.support.platform import PLANTWIDE, Up, environment, still_running
 from tests.support.servers import PostgresServer, RedisServer, free_port, wait_until
 

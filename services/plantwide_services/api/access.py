@@ -18,7 +18,7 @@ from fastapi.security import HTTPBearer
 
 from plantwide_services.api.backend import Backend
 from plantwide_services.runtime.errors import Forbidden
-from plantwide_services.runtime.store import tokens
+from plantwide_services.store import tokens
 
 log = logging.getLogger(__name__)
 

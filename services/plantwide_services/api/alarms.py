@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 
+from plantwide.application import Application
 from plantwide.coordination import CycleRecord, Mode
 from plantwide.coordination.layout import size_of
-from plantwide.spec import Application
-from plantwide_services.runtime import conditions
-from plantwide_services.runtime.conditions import Condition
+from plantwide_services.bus import conditions
+from plantwide_services.bus.conditions import Condition
+from plantwide_services.bus.live import Status
 from plantwide_services.runtime.deployment import Deployment
-from plantwide_services.runtime.live import Status
 
 _MARGIN = 1e-3  # of a CV's zone or size. A CV that is held on a limit crosses it by less
 

@@ -8,6 +8,7 @@ from fastapi import Depends, FastAPI
 from fastapi.responses import FileResponse
 from fastapi.staticfiles import StaticFiles
 
+from plantwide_services import console
 from plantwide_services.api import deployment_schemas, event_schemas, schemas
 from plantwide_services.api.access import BEARER
 from plantwide_services.api.backend import Backend
@@ -28,7 +29,7 @@ from plantwide_services.api.routes import (
     versions,
 )
 
-STATIC = Path(__file__).with_name("static")
+STATIC = Path(console.__file__).with_name("static")
 
 _PROBLEMS = {
     400: "The body cannot be read",

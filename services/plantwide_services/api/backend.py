@@ -6,14 +6,14 @@ from typing import Annotated, Any
 
 from fastapi import Depends, Path, Request
 
-from plantwide.spec import Application
-from plantwide_services.runtime.catalog import Catalog
-from plantwide_services.runtime.changes import publish
+from plantwide.application import Application
+from plantwide_services.bus.catalog import Catalog
+from plantwide_services.bus.live import HURRY, RECORDS
+from plantwide_services.process.service import Service
 from plantwide_services.runtime.deployment import Deployment
 from plantwide_services.runtime.errors import no_application
-from plantwide_services.runtime.live import HURRY, RECORDS
-from plantwide_services.runtime.service import Service
-from plantwide_services.runtime.store.database import Database
+from plantwide_services.store.changes import publish
+from plantwide_services.store.database import Database
 
 LARGEST_ID = 2**31 - 1
 LARGEST_CYCLE = 2**53

@@ -5,8 +5,8 @@ from difflib import unified_diff
 from itertools import islice
 from typing import Any
 
-from plantwide.spec.document import read_document
-from plantwide.spec.faults import Place, path_of
+from plantwide.application.document import read_document
+from plantwide.application.faults import Place, path_of
 from plantwide_services.api.job_schemas import Diff, Difference
 
 MOST_CHANGES = 5000

@@ -4,8 +4,8 @@ import json
 from typing import Any
 
 from plantwide_services.api.event_schemas import AlarmState, Event
-from plantwide_services.runtime.store.alarms import StoredAlarm
-from plantwide_services.runtime.store.events import Source, StoredEvent
+from plantwide_services.store.alarms import StoredAlarm
+from plantwide_services.store.events import Source, StoredEvent
 
 
 def state_of(alarm: StoredAlarm) -> AlarmState:

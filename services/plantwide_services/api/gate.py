@@ -8,13 +8,13 @@ from starlette.datastructures import Headers, MutableHeaders
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from plantwide.spec import MAX_FILE_BYTES
+from plantwide.application import MAX_FILE_BYTES
 from plantwide_services.api.access import Guesses, Role, identify
 from plantwide_services.api.backend import Backend
 from plantwide_services.api.problems import problem
 from plantwide_services.runtime.errors import Unavailable
 from plantwide_services.runtime.metrics import SECONDS
-from plantwide_services.runtime.store.files import MAX_UPLOAD_BYTES
+from plantwide_services.store.files import MAX_UPLOAD_BYTES
 
 API = "/api/v1"
 MAX_JSON_BYTES = 2**20

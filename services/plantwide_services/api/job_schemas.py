@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from plantwide.application.fields import Name as TagName
 from plantwide.coordination import TagChange
-from plantwide.spec.fields import Name as TagName
 from plantwide_services.api.backend import LARGEST_ID
 
 NAME = r"^[A-Za-z0-9][A-Za-z0-9_.\-]{0,63}$"

@@ -9,7 +9,7 @@ from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from plantwide_services.api.app import create_app
 from plantwide_services.api.backend import Backend
-from plantwide_services.runtime.service import Service
+from plantwide_services.process.service import Service
 
 MAX_HEAD_BYTES = 2**16
 

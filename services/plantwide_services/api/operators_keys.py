@@ -1,8 +1,8 @@
 """Which changes to a tag an operator may make, and which take an engineer."""
 
+from plantwide.application import Application
 from plantwide.coordination import TagChange
 from plantwide.coordination.changes import SHORTHANDS, merged
-from plantwide.spec import Application
 
 MOVE_LIMITS = {"max_move", *SHORTHANDS["max_move"]}
 _AIMS = {"setpoint", "preview", "external_target", "expires_in"}

@@ -12,7 +12,7 @@ from redis.exceptions import RedisError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
-from plantwide.spec.faults import path_of
+from plantwide.application.faults import path_of
 from plantwide_services.runtime import errors
 from plantwide_services.runtime.errors import FaultDetail, Refusal
 

@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, StrictBool
 
+from plantwide.application.fields import LARGEST_NUMBER, Number
+from plantwide.application.signal_faults import SignalFault
 from plantwide.coordination import Mode
-from plantwide.spec.fields import LARGEST_NUMBER, Number
-from plantwide.spec.signal_faults import SignalFault
 from plantwide_services.api.access import Role
 
 Finite = Annotated[float, Field(strict=True, allow_inf_nan=False)]

@@ -8,12 +8,12 @@ from typing import Any
 import sqlalchemy as sa
 from pydantic import BaseModel, Field
 
+from plantwide.application import Application
 from plantwide.coordination.layout import size_of
-from plantwide.spec import Application
 from plantwide_services.api.alarms import beyond
 from plantwide_services.runtime.deployment import Deployment
-from plantwide_services.runtime.store.history import unpack_record
-from plantwide_services.runtime.store.tables import cycles
+from plantwide_services.store.history import unpack_record
+from plantwide_services.store.tables import cycles
 
 MOST_TAG_CYCLES = 60_000  # tags times the records that one request unpacks
 MOST_RECORDS = 1000

@@ -7,17 +7,17 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
+from plantwide.application import MAX_FILE_BYTES, Application, ApplicationError, parse_application
+from plantwide.application.faults import path_of, suggestion
+from plantwide.application.loading import example_names, read_source
 from plantwide.coordination import CycleRecord, Layout, SettingsError, carry_changes, change_tag, decode, encode
-from plantwide.spec import MAX_FILE_BYTES, Application, ApplicationError, parse_application
-from plantwide.spec.faults import path_of, suggestion
-from plantwide.spec.loading import example_names, read_source
 from plantwide_services.api.backend import Backend
 from plantwide_services.api.job_schemas import CompareJob, DataSource, FileSource, JobRequest, WhatIfJob
-from plantwide_services.runtime import job_queue
+from plantwide_services.bus import job_queue
 from plantwide_services.runtime.deployment import Deployment, digest_of
 from plantwide_services.runtime.errors import Conflict, Invalid, NotFound, Unavailable, fault, invalid
-from plantwide_services.runtime.store import applications, files, jobs, models
-from plantwide_services.runtime.store.files import Row
+from plantwide_services.store import applications, files, jobs, models
+from plantwide_services.store.files import Row
 
 RUN_IN_CYCLES = 1000  # of history, that bring a what-if's model to the plant's present state
 

@@ -7,9 +7,9 @@ from typing import Annotated
 
 from fastapi import Depends, Query
 
-from plantwide.spec.faults import quote
+from plantwide.application.faults import quote
 from plantwide_services.runtime.errors import Invalid, fault, invalid
-from plantwide_services.runtime.store.trends import Bound
+from plantwide_services.store.trends import Bound
 
 _FORMS = "Plant time as a number, or an ISO 8601 time with a zone; included"
 _ZONE_AFTER_A_SPACE = re.compile(r"(?<=\d)(:\d\d(?:[.,]\d+)?) (\d\d(?::?\d\d)?)$")  # an unescaped + arrives as a space

@@ -8,7 +8,7 @@ from plantwide_services.api import views
 from plantwide_services.api.backend import Backend
 from plantwide_services.api.schemas import UnitChange
 from plantwide_services.runtime.deployment import Deployment
-from plantwide_services.runtime.store.trends import Page
+from plantwide_services.store.trends import Page
 
 Units = dict[int, dict[str, str]]  # by version, and then by tag
 

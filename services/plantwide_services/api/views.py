@@ -3,11 +3,12 @@
 from datetime import UTC, datetime
 from typing import Any
 
+from plantwide.application import Application
 from plantwide.coordination import CONTROLLER, CycleRecord, Mode, decode
-from plantwide.spec import Application
 from plantwide_services.api.backend import Backend
 from plantwide_services.api.schemas import Controller, State, Summary, Variable
-from plantwide_services.runtime.conditions import NO_COORDINATOR
+from plantwide_services.bus.conditions import NO_COORDINATOR
+from plantwide_services.bus.live import Status
 from plantwide_services.runtime.deployment import (
     Deployment,
     digest_of,
@@ -16,9 +17,8 @@ from plantwide_services.runtime.deployment import (
     revision_of,
     settings_revision,
 )
-from plantwide_services.runtime.live import Status
-from plantwide_services.runtime.plant_time import settings_in_force
-from plantwide_services.runtime.store import applications
+from plantwide_services.store import applications
+from plantwide_services.store.plant_time import settings_in_force
 
 
 async def application_of(platform: Backend, deployment: Deployment, version: int) -> Application:

@@ -20,7 +20,7 @@ def stop(message: str, code: int) -> NoReturn:
 
 @contextmanager
 def bad_input(app: str) -> Iterator[None]:
-    from plantwide.spec import ApplicationError
+    from plantwide.application import ApplicationError
 
     try:
         yield

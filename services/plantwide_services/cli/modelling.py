@@ -15,8 +15,8 @@ import typer
 from plantwide_services.cli.common import App, Out, bad_input, progress_bar, require_writable, stop, writing
 
 if TYPE_CHECKING:
+    from plantwide.application import Application
     from plantwide.data import Dataset
-    from plantwide.spec import Application
 
 Flags = dict[str, Any]
 
@@ -62,8 +62,8 @@ def _reads_data(command: Callable[..., None]) -> Callable[..., None]:
 def _refusals() -> Iterator[None]:
     from pydantic import ValidationError
 
+    from plantwide.application.faults import quote
     from plantwide.data import DataError
-    from plantwide.spec.faults import quote
 
     try:
         yield
@@ -145,7 +145,7 @@ def _known_gains(texts: list[str] | None, outputs: list[str]) -> dict[str, dict[
 
 def _application(app: str) -> "Application":
     """Without building its controllers, which values that are yet to be fitted may not allow."""
-    from plantwide.spec import parse_application, read_source
+    from plantwide.application import parse_application, read_source
 
     return parse_application(*read_source(app))
 

@@ -116,6 +116,6 @@ def compare(
 
 def schema() -> None:
     """Print the JSON Schema of the application file."""
-    from plantwide.spec.application import json_schema
+    from plantwide.application.application import json_schema
 
     print(json.dumps(json_schema(), indent=2))

@@ -83,8 +83,8 @@ def serve(
 
     import uvloop
 
+    from plantwide_services.process.service import Service, leave
     from plantwide_services.runtime.logs import configure_logging
-    from plantwide_services.runtime.service import Service, leave
     from plantwide_services.runtime.settings import load_settings, warn_of_unknown_variables
 
     async def run() -> None:

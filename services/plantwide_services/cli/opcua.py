@@ -29,7 +29,7 @@ def opcua_server(
     import signal
     from urllib.parse import urlsplit
 
-    from plantwide.spec import parse_application, read_source
+    from plantwide.application import parse_application, read_source
     from plantwide_services.simulator.opcua_server import Dcs, Keys
 
     keys = Keys(certificate, private_key, trust) if certificate and private_key and trust else None

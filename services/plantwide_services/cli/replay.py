@@ -43,7 +43,7 @@ def replay(
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where replay.csv goes, with every move.")] = None,
 ) -> None:
     """Recompute cycles from the history, and show where they differ from their records."""
-    from plantwide.spec import parse_application, read_source
+    from plantwide.application import parse_application, read_source
     from plantwide_services.replay.recompute import recompute
     from plantwide_services.replay.records import Records
 

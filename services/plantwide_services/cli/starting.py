@@ -23,8 +23,8 @@ def examples(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where the copy goes.")] = Path(),
 ) -> None:
     """List the shipped examples, or copy one."""
-    from plantwide.spec import example_names
-    from plantwide.spec.faults import quote, suggestion
+    from plantwide.application import example_names
+    from plantwide.application.faults import quote, suggestion
 
     texts = {known: (files("plantwide") / "examples" / f"{known}.yaml").read_bytes() for known in example_names()}
     if name is None:

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
+from plantwide.application.fields import SECONDS
 from plantwide.coordination import Settings
-from plantwide.spec.fields import SECONDS
 from plantwide_services.runtime.deployment import Progress
 from plantwide_services.runtime.errors import Conflict, fault, invalid
 from plantwide_services.runtime.rest_caller import RestCaller

@@ -6,6 +6,7 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
+from plantwide.application import Application
 from plantwide.coordination import (
     CycleInputs,
     CycleRecord,
@@ -19,16 +20,15 @@ from plantwide.coordination import (
     note_writes,
     run_cycle,
 )
-from plantwide.spec import Application
+from plantwide_services.bus.live import Checkpoint
+from plantwide_services.bus.streams import Bus, Request
 from plantwide_services.coordinator import metrics
 from plantwide_services.coordinator.dispatch import Dispatch, Quarantine
 from plantwide_services.coordinator.lease import Lease
 from plantwide_services.coordinator.step_test import StepTester
-from plantwide_services.runtime.bus import Bus, Request
 from plantwide_services.runtime.deployment import Deployment, Progress, cycle_answer, request_in_force
-from plantwide_services.runtime.live import Checkpoint
-from plantwide_services.runtime.plant_time import clock_of, settings_in_force
 from plantwide_services.runtime.rest_caller import RestCaller
+from plantwide_services.store.plant_time import clock_of, settings_in_force
 
 log = logging.getLogger(__name__)
 

@@ -4,8 +4,8 @@ import asyncio
 import time
 
 from plantwide.coordination import BlockCall, BlockReply, Layout, decode, encode
+from plantwide_services.bus.streams import Bus
 from plantwide_services.coordinator import metrics
-from plantwide_services.runtime.bus import Bus
 from plantwide_services.runtime.deployment import Deployment
 from plantwide_services.runtime.errors import Overrun, Refusal
 
@@ -46,7 +46,7 @@ class Dispatch:
         self, bus: Bus, deployment: Deployment, layout: Layout, quarantine: Quarantine, deadline: float
     ) -> None:
         self._bus, self._deployment, self._quarantine, self._deadline = bus, deployment, quarantine, deadline
-        self._last_level = {unit.name for unit in layout.levels[-1]}
+        self._last_level = {controller.name for controller in layout.levels[-1]}
         self._alone = len(layout.leads) == 1 and layout.plant_wide is None  # nobody to keep time for
         self._late: set[str] = set()
         self._calls = 0

@@ -7,12 +7,12 @@ rests on the fence alone: a coordinator that wakes from a pause finds a higher o
 from collections.abc import Iterable
 from typing import Any
 
-from plantwide_services.runtime.bus import Bus
+from plantwide_services.bus.live import DEPLOYMENTS, RECORDS, Checkpoint, app_keys
+from plantwide_services.bus.streams import Bus
+from plantwide_services.bus.wire import Command
 from plantwide_services.runtime.deployment import ANSWERS_KEPT, Deployment, Progress, deployment_from
 from plantwide_services.runtime.errors import Fenced
-from plantwide_services.runtime.live import DEPLOYMENTS, RECORDS, Checkpoint, app_keys
 from plantwide_services.runtime.step_tests import ORDER
-from plantwide_services.runtime.wire import Command
 
 LEASE_MS = 2000
 

@@ -6,9 +6,9 @@ from typing import Protocol
 
 from plantwide_services.coordinator.control import Control, Model
 from plantwide_services.coordinator.lease import Lease
+from plantwide_services.process.service import Service, pause
 from plantwide_services.runtime.deployment import Deployment
-from plantwide_services.runtime.service import Service, pause
-from plantwide_services.runtime.store.database import Database
+from plantwide_services.store.database import Database
 
 
 @dataclass(frozen=True)

@@ -5,15 +5,15 @@ import asyncio
 from prometheus_client import REGISTRY
 
 from plantwide.coordination import Layout
+from plantwide_services.bus.catalog import Catalog
 from plantwide_services.coordinator import metrics
 from plantwide_services.coordinator.control import Model
 from plantwide_services.coordinator.lease import hold_leases
 from plantwide_services.coordinator.runner import Runner
 from plantwide_services.coordinator.sharing import Sharing
-from plantwide_services.runtime.catalog import Catalog
+from plantwide_services.process.service import Service
 from plantwide_services.runtime.metrics import Computed
-from plantwide_services.runtime.service import Service
-from plantwide_services.runtime.store.database import Database
+from plantwide_services.store.database import Database
 
 HANDOVERS_AT_ONCE = 10
 

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 from prometheus_client import Counter, Histogram, Summary
 from prometheus_client.core import GaugeMetricFamily
 
+from plantwide.application import Application
 from plantwide.coordination import CycleRecord, Mode
-from plantwide.spec import Application
 from plantwide_services.runtime.deployment import kind_of
 from plantwide_services.runtime.metrics import SECONDS
 

@@ -8,9 +8,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
 
+from plantwide.application import Application
+from plantwide.application.fields import SECONDS
 from plantwide.coordination import CycleRecord
-from plantwide.spec import Application
-from plantwide.spec.fields import SECONDS
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ from typing import Literal, Self
 
 from pydantic import SecretStr, TypeAdapter, ValidationError, model_validator
 
-from plantwide.spec import MAX_FILE_BYTES, ApplicationError
-from plantwide.spec.document import read_document
-from plantwide.spec.faults import path_of
-from plantwide.spec.fields import Part
-from plantwide.spec.link import Endpoint
+from plantwide.application import MAX_FILE_BYTES, ApplicationError
+from plantwide.application.document import read_document
+from plantwide.application.faults import path_of
+from plantwide.application.fields import Part
+from plantwide.application.link import Endpoint
 
 LIST = "endpoints.yaml"
 

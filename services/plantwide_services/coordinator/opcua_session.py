@@ -13,8 +13,8 @@ from asyncua import Client, ua
 from asyncua.crypto import security_policies, uacrypto
 from cryptography import x509
 
-from plantwide.spec import Application
-from plantwide.spec.link import TagNodes
+from plantwide.application import Application
+from plantwide.application.link import TagNodes
 from plantwide_services.coordinator.opcua_ages import Stamp
 from plantwide_services.coordinator.opcua_endpoints import Allowed, LinkError, read_file
 from plantwide_services.coordinator.opcua_rounding import Move, single_within_limits
@@ -279,5 +279,5 @@ class Session:
         """The value in the node's own type, with no status and no timestamp: many PLCs refuse any other."""
         kind = self._types[node]
         typed = bool(value) if kind == "Boolean" else float(value) if kind in _REALS else int(value) % _COUNTS[kind]
-        bare = ua.DataValue(ua.Variant(typed, ua.VariantType[kind]), StatusCode=None)
+        bare = ua.DataValue(ua.ModelVariant(typed, ua.VariantType[kind]), StatusCode=None)
         return ua.WriteValue(NodeId=self._ids[node], AttributeId=ua.AttributeIds.Value, Value=bare)

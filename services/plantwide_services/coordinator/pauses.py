@@ -6,16 +6,16 @@ from statistics import median_high
 
 import sqlalchemy as sa
 
+from plantwide.application.fields import SECONDS
 from plantwide.coordination import Mode
-from plantwide.spec.fields import SECONDS
 from plantwide_services.coordinator import metrics
 from plantwide_services.coordinator.link import LinkContext
-from plantwide_services.runtime.changes import publish
 from plantwide_services.runtime.deployment import Deployment, request_in_force
 from plantwide_services.runtime.errors import first_line
 from plantwide_services.runtime.rest_caller import PAUSED, RestCaller
 from plantwide_services.runtime.step_tests import cut_short
-from plantwide_services.runtime.store import applications, audit
+from plantwide_services.store import applications, audit
+from plantwide_services.store.changes import publish
 
 log = logging.getLogger(__name__)
 

@@ -6,18 +6,18 @@ Requests wait in the application's own queue, so they are served in order and ou
 import json
 from collections.abc import Collection
 
+from plantwide.application.faults import path_of, suggestion
 from plantwide.coordination import Mode, Settings
-from plantwide.spec.faults import path_of, suggestion
+from plantwide_services.bus.streams import BLOCK_MS, Entry, Request, entries_of
+from plantwide_services.bus.wire import Wire
 from plantwide_services.coordinator.caller_clock import Slot, StatedTime, slot_of
 from plantwide_services.coordinator.link import LinkContext
 from plantwide_services.coordinator.pauses import RHYTHM_INTERVALS, PauseWatch, rhythm_s
 from plantwide_services.coordinator.retries import Retry, move_limits_in
-from plantwide_services.runtime.bus import BLOCK_MS, Entry, Request, entries_of
 from plantwide_services.runtime.deployment import Deployment, request_in_force
 from plantwide_services.runtime.errors import Conflict, Fenced, Invalid, Unavailable, fault, first_line, invalid
-from plantwide_services.runtime.plant_time import settings_in_force
 from plantwide_services.runtime.rest_caller import RestCaller
-from plantwide_services.runtime.wire import Wire
+from plantwide_services.store.plant_time import settings_in_force
 
 MAX_FAULTS = 20
 REAL_TIME_WITHIN = 0.25  # of the sample time, for a caller's rhythm

@@ -10,8 +10,8 @@ from typing import Any
 
 from plantwide.coordination import CycleRecord, Mode, Overrides, Settings
 from plantwide.coordination.changes import SHORTHANDS, merged
-from plantwide.coordination.goals import FORBIDDEN
-from plantwide.coordination.layout import Unit
+from plantwide.coordination.layout import ControllerLayout
+from plantwide.coordination.tuning_changes import FORBIDDEN
 from plantwide_services.coordinator.caller_clock import StatedTime, is_of_latest_cycle
 from plantwide_services.coordinator.link import LinkContext
 from plantwide_services.runtime.deployment import Deployment, Progress, request_in_force
@@ -69,12 +69,12 @@ class Retry:
         if cause := self._loss_of_control():
             return cause
         for mv in record.moves:
-            unit = self._context.model.layout.owners.get(mv)
-            limits = self._settings.of(mv, unit, self._progress.next_cycle)
+            controller = self._context.model.layout.owners.get(mv)
+            limits = self._settings.of(mv, controller, self._progress.next_cycle)
             cause = (
-                self._switched_off(mv, unit, limits)
+                self._switched_off(mv, controller, limits)
                 or _past_a_new_limit(mv, record, limits)
-                or self._past_a_new_move_limit(mv, unit, record, limits)
+                or self._past_a_new_move_limit(mv, controller, record, limits)
                 or _against_the_plant(mv, record, limits, readings.get(mv), windup.get(mv))
             )
             if cause:
@@ -103,17 +103,19 @@ class Retry:
         was_stepping = run is not None and run.state.phase not in ("finished", "abandoned")
         return was_stepping and bool(order and Order.model_validate_json(order).stop)
 
-    def _switched_off(self, mv: str, unit: Unit | None, limits: Mapping[str, Any]) -> str | None:
+    def _switched_off(self, mv: str, controller: ControllerLayout | None, limits: Mapping[str, Any]) -> str | None:
         if not limits["enabled"]:
             return f"{mv} has been switched off"
-        if unit and not self._progress.tested and not self._settings.is_on(unit.name):
-            return f"{unit.name}, which moves {mv}, has been switched off"
+        if controller and not self._progress.tested and not self._settings.is_on(controller.name):
+            return f"{controller.name}, which moves {mv}, has been switched off"
         return None
 
     def _past_a_new_move_limit(
-        self, mv: str, unit: Unit | None, record: CycleRecord, limits: Mapping[str, Any]
+        self, mv: str, controller: ControllerLayout | None, record: CycleRecord, limits: Mapping[str, Any]
     ) -> str | None:
-        then = merged(self._settings.app, mv, self._caller.move_limits.get(mv, {}), unit.spec if unit else None)
+        then = merged(
+            self._settings.app, mv, self._caller.move_limits.get(mv, {}), controller.spec if controller else None
+        )
         step = _step(record.moves[mv], record.tags[mv].get("base", record.readings.get(mv)))
         key = _limit_on(step)
         if limits.get(key, math.inf) < min(then.get(key, math.inf), abs(step) - _ROUNDING):

@@ -7,8 +7,9 @@ from contextlib import suppress
 
 from redis.exceptions import RedisError
 
+from plantwide.application import Application
 from plantwide.coordination import CycleRecord
-from plantwide.spec import Application
+from plantwide_services.bus.catalog import Catalog
 from plantwide_services.coordinator import metrics
 from plantwide_services.coordinator.control import Control, Model
 from plantwide_services.coordinator.lease import Lease
@@ -16,13 +17,12 @@ from plantwide_services.coordinator.link import Link, LinkContext
 from plantwide_services.coordinator.opcua_link import OpcUaLink
 from plantwide_services.coordinator.rest_link import RestLink
 from plantwide_services.coordinator.simulator_link import SimulatorLink
-from plantwide_services.runtime.catalog import Catalog
+from plantwide_services.process.service import Service, pause
 from plantwide_services.runtime.deployment import Deployment
 from plantwide_services.runtime.errors import Fenced, NotFound, Refusal, first_line
-from plantwide_services.runtime.plant_time import stored_version
-from plantwide_services.runtime.service import Service, pause
-from plantwide_services.runtime.store import applications, history
-from plantwide_services.runtime.store.database import Database
+from plantwide_services.store import applications, history
+from plantwide_services.store.database import Database
+from plantwide_services.store.plant_time import stored_version
 
 log = logging.getLogger(__name__)
 

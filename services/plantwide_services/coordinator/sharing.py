@@ -6,7 +6,7 @@ A lapsed lease goes to whoever asks first, so that a takeover is quick. Sharing 
 import hashlib
 import time
 
-from plantwide_services.runtime.bus import Bus
+from plantwide_services.bus.streams import Bus
 
 SETTLED_S = 10  # a coordinator that keeps crashing is given nothing
 FRESH_S = 2

@@ -11,9 +11,9 @@ from typing import Any
 
 from plantwide.coordination import CycleRecord, TagChange
 from plantwide_services.coordinator.link import LinkContext
-from plantwide_services.runtime.changes import change_variable
 from plantwide_services.runtime.deployment import Deployment, request_in_force
 from plantwide_services.runtime.errors import Conflict, Invalid
+from plantwide_services.store.changes import change_variable
 
 log = logging.getLogger(__name__)
 

@@ -5,12 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 from plantwide.coordination import CycleRecord, CycleState, Layout, Mode, Settings
-from plantwide.coordination.goals import FORBIDDEN
 from plantwide.coordination.moves import clamp_move, safe_move
 from plantwide.coordination.mv_states import FOLLOWING, allowance_of
+from plantwide.coordination.tuning_changes import FORBIDDEN
 from plantwide.identification.steptest.sequencer import Plan, WatchedCv, step
+from plantwide_services.bus.streams import Bus
 from plantwide_services.coordinator.lease import Lease
-from plantwide_services.runtime.bus import Bus
 from plantwide_services.runtime.deployment import Deployment
 from plantwide_services.runtime.step_tests import PLAN, Order, Run, cut_short, run_of
 

@@ -10,10 +10,10 @@ from datetime import UTC, datetime
 import sqlalchemy as sa
 
 from plantwide.coordination import CycleRecord
-from plantwide_services.runtime import conditions
+from plantwide_services.bus import conditions
 from plantwide_services.runtime.deployment import Progress
-from plantwide_services.runtime.store import alarms, applications, audit, history
-from plantwide_services.runtime.store.alarms import Raised
+from plantwide_services.store import alarms, applications, audit, history
+from plantwide_services.store.alarms import Raised
 
 Key = tuple[str, str, str]  # kind, subject and severity: a warning that becomes an alarm is raised anew
 

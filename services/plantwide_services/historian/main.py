@@ -8,13 +8,13 @@ from datetime import UTC, datetime, timedelta
 from prometheus_client import REGISTRY, Counter
 
 from plantwide.coordination import decode
+from plantwide_services.bus.live import HURRY, RECORDS
+from plantwide_services.bus.streams import BLOCK_MS, Entry
 from plantwide_services.historian import storing, watch
-from plantwide_services.runtime.bus import BLOCK_MS, Entry
+from plantwide_services.process.service import OUTAGES, Service
 from plantwide_services.runtime.deployment import Progress
-from plantwide_services.runtime.live import HURRY, RECORDS
 from plantwide_services.runtime.metrics import Computed
-from plantwide_services.runtime.service import OUTAGES, Service
-from plantwide_services.runtime.store.database import Database
+from plantwide_services.store.database import Database
 
 log = logging.getLogger(__name__)
 

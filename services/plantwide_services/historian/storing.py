@@ -9,13 +9,13 @@ from typing import Any
 import sqlalchemy as sa
 
 from plantwide.coordination import CycleRecord
+from plantwide_services.bus.live import Checkpoint
 from plantwide_services.historian.alarm_log import AlarmLog
 from plantwide_services.runtime.deployment import Progress
-from plantwide_services.runtime.live import Checkpoint
-from plantwide_services.runtime.store import alarms, audit
-from plantwide_services.runtime.store.database import insert_into
-from plantwide_services.runtime.store.history import pack_record
-from plantwide_services.runtime.store.tables import applications, checkpoints, cycles, versions
+from plantwide_services.store import alarms, audit
+from plantwide_services.store.database import insert_into
+from plantwide_services.store.history import pack_record
+from plantwide_services.store.tables import applications, checkpoints, cycles, versions
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,12 @@ from datetime import UTC, datetime
 import sqlalchemy as sa
 from prometheus_client.core import GaugeMetricFamily
 
-from plantwide_services.runtime import conditions
-from plantwide_services.runtime.conditions import FORCED_STANDBY, OUTSIDE_A_CYCLE, UNATTENDED
+from plantwide_services.bus import conditions
+from plantwide_services.bus.conditions import FORCED_STANDBY, OUTSIDE_A_CYCLE, UNATTENDED
+from plantwide_services.bus.live import Status
 from plantwide_services.runtime.deployment import Deployment
-from plantwide_services.runtime.live import Status
-from plantwide_services.runtime.store import alarms, applications
-from plantwide_services.runtime.store.alarms import Raised
+from plantwide_services.store import alarms, applications
+from plantwide_services.store.alarms import Raised
 
 UNATTENDED_DELAY_S = 10  # every start, takeover and first deployment leaves an application unattended for a moment
 MOST_WAITING = 1000  # findings of one application that are kept while the database is away

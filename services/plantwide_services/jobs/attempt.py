@@ -14,13 +14,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from plantwide_services.bus.streams import Bus
 from plantwide_services.jobs.inputs import gather
-from plantwide_services.runtime.bus import Bus
 from plantwide_services.runtime.errors import Refusal, Unavailable, first_line
 from plantwide_services.runtime.settings import PREFIX
-from plantwide_services.runtime.store import jobs
-from plantwide_services.runtime.store.database import Database
-from plantwide_services.runtime.store.files import Row
+from plantwide_services.store import jobs
+from plantwide_services.store.database import Database
+from plantwide_services.store.files import Row
 
 log = logging.getLogger(__name__)
 

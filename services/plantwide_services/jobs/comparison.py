@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from plantwide.application import Application
+from plantwide.application.faults import Problem, path_of
+from plantwide.application.fields import SECONDS
+from plantwide.application.tags import Dv
 from plantwide.identification.comparison import agreement
 from plantwide.messages import Array
 from plantwide.models.linear import ModelError
 from plantwide.reports.files import write_json
 from plantwide.reports.page import Chart, Line, Page, Section, Table, write_page
 from plantwide.simulation.processes import process_of
-from plantwide.spec import Application
-from plantwide.spec.faults import Problem, path_of
-from plantwide.spec.fields import SECONDS
-from plantwide.spec.tags import Dv
 from plantwide_services.jobs.task import Failure, Task, held
 
 FEWEST_CYCLES = 20

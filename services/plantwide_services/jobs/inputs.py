@@ -7,13 +7,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from plantwide.application import Application, parse_application
 from plantwide.coordination.likeness import unit_changed
-from plantwide.spec import Application, parse_application
 from plantwide_services.runtime.deployment import Deployment
 from plantwide_services.runtime.errors import Invalid
-from plantwide_services.runtime.store import applications, files, trends
-from plantwide_services.runtime.store.database import Database
-from plantwide_services.runtime.store.files import Row
+from plantwide_services.store import applications, files, trends
+from plantwide_services.store.database import Database
+from plantwide_services.store.files import Row
 
 PAGE_VALUES = 100_000
 

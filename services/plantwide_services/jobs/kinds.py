@@ -42,7 +42,7 @@ def fit(task: Task) -> None:
 
 
 def _checked(task: Task) -> plantwide.Application:
-    from plantwide.checking import check_source
+    from plantwide.studies.checking import check_source
 
     return check_source(*task.source("file"))
 

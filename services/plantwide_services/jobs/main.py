@@ -10,11 +10,11 @@ import threading
 import time
 from typing import Any
 
+from plantwide_services.bus import job_queue
 from plantwide_services.jobs.attempt import Attempts
-from plantwide_services.runtime import job_queue
-from plantwide_services.runtime.service import Service
-from plantwide_services.runtime.store import files, jobs
-from plantwide_services.runtime.store.database import Database
+from plantwide_services.process.service import Service
+from plantwide_services.store import files, jobs
+from plantwide_services.store.database import Database
 
 log = logging.getLogger(__name__)
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from plantwide.application import Application
+from plantwide.application.controllers import Scenario
+from plantwide.application.models import Equations
 from plantwide.coordination import CycleRecord
 from plantwide.messages import Array
 from plantwide.simulation import PlantState, SimulatedPlant
-from plantwide.spec import Application
-from plantwide.spec.controllers import Scenario
-from plantwide.spec.models import Equations
 from plantwide_services.jobs.task import held
 
 _DRIFT_CYCLES = 60  # over which a ramp's unexplained slope is measured

@@ -32,8 +32,8 @@ def give_way(parent: int, nice: int, time_limit_s: float) -> None:
 
 
 def main(folder: Path) -> None:
+    from plantwide.application import ApplicationError
     from plantwide.data import DataError
-    from plantwide.spec import ApplicationError
     from plantwide_services.jobs.kinds import KINDS
     from plantwide_services.jobs.task import Failure, Task
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from plantwide.application import Application, parse_application
 from plantwide.data import Dataset, ReadSettings, read_data
 from plantwide.messages import Array
-from plantwide.spec import Application, parse_application
 
 
 class Failure(Exception):

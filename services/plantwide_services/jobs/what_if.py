@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from plantwide.blocks import Blocks
+from plantwide.application import Application
+from plantwide.control.blocks import Blocks
 from plantwide.coordination import (
     CycleInputs,
     CycleRecord,
@@ -26,11 +27,10 @@ from plantwide.coordination.likeness import time_factor
 from plantwide.reports.files import write_json, write_trend
 from plantwide.reports.page import Chart, Line, Page, Section, write_page
 from plantwide.simulation import PlantError
-from plantwide.spec import Application
 from plantwide_services.jobs import present
 from plantwide_services.jobs.present import Present
 from plantwide_services.jobs.task import Failure, Task
-from plantwide_services.runtime.plant_time import offset_of_record
+from plantwide_services.store.plant_time import offset_of_record
 
 
 @dataclass

@@ -3,10 +3,10 @@
 import sqlalchemy as sa
 from redis.exceptions import RedisError
 
-from plantwide_services.runtime.bus import PREFIX, Bus, connect
+from plantwide_services.bus.streams import PREFIX, Bus, connect
 from plantwide_services.runtime.errors import Conflict, Unavailable, first_line
-from plantwide_services.runtime.store import applications
-from plantwide_services.runtime.store.tables import checkpoints
+from plantwide_services.store import applications
+from plantwide_services.store.tables import checkpoints
 
 REASON = "restored from a backup; check the setpoints and limits before asking for control"
 

@@ -9,8 +9,8 @@ from plantwide_services.maintenance.reader import ROLE, grant_reader
 from plantwide_services.maintenance.restored import clear_redis, stand_down
 from plantwide_services.runtime.errors import Unavailable
 from plantwide_services.runtime.settings import ServiceSettings
-from plantwide_services.runtime.store.database import Database
-from plantwide_services.runtime.store.migrate import migrate
+from plantwide_services.store.database import Database
+from plantwide_services.store.migrate import migrate
 
 
 async def upgrade(settings: ServiceSettings, wait_s: float, restored: bool) -> list[str]:

@@ -5,9 +5,9 @@ from collections import Counter
 from prometheus_client.core import REGISTRY, GaugeMetricFamily
 
 from plantwide.coordination import Mode
-from plantwide_services.runtime.bus import Bus, entry_time, queue_key
+from plantwide_services.bus.live import RECORDS, Live
+from plantwide_services.bus.streams import Bus, entry_time, queue_key
 from plantwide_services.runtime.deployment import request_in_force
-from plantwide_services.runtime.live import RECORDS, Live
 from plantwide_services.runtime.metrics import Computed
 from plantwide_services.runtime.names import ServiceName
 

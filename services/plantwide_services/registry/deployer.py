@@ -7,16 +7,16 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from plantwide_services.bus.live import Checkpoint
+from plantwide_services.process.service import Service
 from plantwide_services.registry import versions
 from plantwide_services.registry.checker import Checked, Checker
 from plantwide_services.registry.effects import Effects, effects_of
-from plantwide_services.runtime.changes import publish
 from plantwide_services.runtime.deployment import Deployment, check_revision, revision_of
 from plantwide_services.runtime.errors import Unavailable, fault, invalid
-from plantwide_services.runtime.live import Checkpoint
-from plantwide_services.runtime.service import Service
-from plantwide_services.runtime.store import applications
-from plantwide_services.runtime.store.database import Database
+from plantwide_services.store import applications
+from plantwide_services.store.changes import publish
+from plantwide_services.store.database import Database
 
 log = logging.getLogger(__name__)
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 
 import sqlalchemy as sa
 
+from plantwide.application import Application, parse_application
 from plantwide.coordination import Overrides, carry_changes, decode
 from plantwide.coordination.carried_state import lost_out_of_service
-from plantwide.spec import Application, parse_application
+from plantwide_services.bus.live import Checkpoint
 from plantwide_services.runtime.deployment import Deployment
-from plantwide_services.runtime.live import Checkpoint
-from plantwide_services.runtime.plant_time import settings_in_force, with_clock
-from plantwide_services.runtime.store import applications, history
+from plantwide_services.store import applications, history
+from plantwide_services.store.plant_time import settings_in_force, with_clock
 
 _MOST_REASONS = 10
 

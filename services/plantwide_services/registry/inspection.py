@@ -11,10 +11,10 @@ from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
-from plantwide.checking import check_source
+from plantwide.application import Application, ApplicationError, Fault
 from plantwide.coordination import Layout
 from plantwide.simulation import SimulatedPlant
-from plantwide.spec import Application, ApplicationError, Fault
+from plantwide.studies.checking import check_source
 from plantwide_services.registry.responses import step_responses
 
 

@@ -2,18 +2,18 @@
 
 import asyncio
 
-from plantwide.spec import ApplicationError, read_source
+from plantwide.application import ApplicationError, read_source
+from plantwide_services.bus.consumer import Consumer
+from plantwide_services.process.service import Service
 from plantwide_services.registry.backlog import Backlog
 from plantwide_services.registry.checker import Checked, Checker
 from plantwide_services.registry.deployer import Deployer
-from plantwide_services.runtime.changes import publish
-from plantwide_services.runtime.consumer import Consumer
 from plantwide_services.runtime.errors import Invalid
-from plantwide_services.runtime.service import Service
 from plantwide_services.runtime.settings import ServiceSettings
-from plantwide_services.runtime.store import applications, tokens
-from plantwide_services.runtime.store.database import Database
-from plantwide_services.runtime.store.migrate import migrate, schema_revision
+from plantwide_services.store import applications, tokens
+from plantwide_services.store.changes import publish
+from plantwide_services.store.database import Database
+from plantwide_services.store.migrate import migrate, schema_revision
 
 
 async def startup_files(settings: ServiceSettings, checker: Checker) -> list[Checked]:

@@ -5,12 +5,12 @@ from datetime import UTC, datetime
 
 import sqlalchemy as sa
 
+from plantwide_services.bus.live import Checkpoint
 from plantwide_services.registry.checker import Checked
 from plantwide_services.registry.effects import Effects, effects_of
 from plantwide_services.runtime.deployment import Deployment, Progress, check_revision, request_in_force
 from plantwide_services.runtime.errors import Conflict
-from plantwide_services.runtime.live import Checkpoint
-from plantwide_services.runtime.store import applications, audit, tables
+from plantwide_services.store import applications, audit, tables
 
 
 def create(connection: sa.Connection, file: Checked, actor: str, mode: str, scenario: str | None = None) -> None:

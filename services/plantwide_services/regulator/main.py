@@ -1,5 +1,5 @@
 """Runs the library's regulator blocks on request."""
 
-from plantwide_services.runtime.block_worker import run_blocks as run
+from plantwide_services.process.block_worker import run_blocks as run
 
 __all__ = ["run"]

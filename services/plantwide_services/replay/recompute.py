@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from plantwide.blocks import Blocks
+from plantwide.application import Application
+from plantwide.control.blocks import Blocks
 from plantwide.coordination import (
     BlockCall,
     BlockReply,
@@ -24,10 +25,9 @@ from plantwide.coordination import (
 )
 from plantwide.coordination.layout import size_of
 from plantwide.coordination.mv_states import DOUBTED, FOLLOWING, OUT_OF_SERVICE, MvState
-from plantwide.spec import Application
 from plantwide_services.replay.records import Records
 from plantwide_services.runtime.errors import Invalid
-from plantwide_services.runtime.plant_time import offset_of_record
+from plantwide_services.store.plant_time import offset_of_record
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import sqlalchemy as sa
 
-from plantwide.spec import Application, parse_application
+from plantwide.application import Application, parse_application
 from plantwide_services.runtime.errors import Invalid, NotFound, no_application
 from plantwide_services.runtime.settings import PREFIX, load_settings
-from plantwide_services.runtime.store import applications, history
-from plantwide_services.runtime.store.database import Database
+from plantwide_services.store import applications, history
+from plantwide_services.store.database import Database
 
 PAGE = 200
 

@@ -1,1 +1,1 @@
-"""What the services have in common: settings, the bus, the live state in Redis, the database and metrics."""
+"""What every service has in common: settings, logs, metrics, refusals, and what is known of a deployment."""

@@ -7,8 +7,8 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict
 
+from plantwide.application import Application
 from plantwide.coordination import Mode
-from plantwide.spec import Application
 from plantwide_services.runtime.errors import Stale
 from plantwide_services.runtime.rest_caller import RestCaller
 from plantwide_services.runtime.step_tests import Run

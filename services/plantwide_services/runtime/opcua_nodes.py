@@ -7,7 +7,7 @@ from typing import Any
 
 from asyncua import ua
 
-from plantwide.spec.link import split_node
+from plantwide.application.link import split_node
 
 _KINDS: dict[str, tuple[Callable[[str], Any], Any]] = {
     "i": (int, ua.NodeIdType.Numeric),

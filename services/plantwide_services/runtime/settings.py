@@ -10,7 +10,7 @@ from pydantic import Field, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 from redis.connection import parse_url
 
-from plantwide.spec.faults import closest
+from plantwide.application.faults import closest
 from plantwide_services.runtime.errors import Invalid, fault, invalid
 
 log = logging.getLogger(__name__)

@@ -8,17 +8,17 @@ from typing import Any, TypeVar
 
 from prometheus_client import Counter
 
+from plantwide.application import Application
+from plantwide.application.faults import path_of, suggestion
+from plantwide.application.signal_faults import SignalFault
 from plantwide.coordination import decode
 from plantwide.simulation import SimulatedPlant
-from plantwide.spec import Application
-from plantwide.spec.faults import path_of, suggestion
-from plantwide.spec.signal_faults import SignalFault
-from plantwide_services.runtime.catalog import Catalog
+from plantwide_services.bus.catalog import Catalog
+from plantwide_services.bus.live import app_keys
+from plantwide_services.process.service import Service
+from plantwide_services.process.worker import run_worker
 from plantwide_services.runtime.deployment import deployment_from
 from plantwide_services.runtime.errors import Conflict, Fenced, fault, invalid
-from plantwide_services.runtime.live import app_keys
-from plantwide_services.runtime.service import Service
-from plantwide_services.runtime.worker import run_worker
 from plantwide_services.simulator.hardware import Hardware
 
 log = logging.getLogger(__name__)

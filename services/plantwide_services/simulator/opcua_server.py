@@ -19,12 +19,12 @@ from asyncua import Server, ua
 from asyncua.crypto.permission_rules import User
 from asyncua.server.user_managers import CertificateUserManager, PermissiveUserManager
 
+from plantwide.application import Application
+from plantwide.application.link import split_node
+from plantwide.application.signal_faults import SignalFault
 from plantwide.simulation import SimulatedPlant
-from plantwide.spec import Application
-from plantwide.spec.link import split_node
-from plantwide.spec.signal_faults import SignalFault
+from plantwide_services.process.service import pause
 from plantwide_services.runtime.opcua_nodes import node_id
-from plantwide_services.runtime.service import pause
 from plantwide_services.simulator.hardware import Hardware
 
 URI = "urn:plantwide:simulator"
@@ -134,7 +134,7 @@ class Dcs:
     async def _show(self, node: str | None, value: Any) -> None:
         if node is not None:
             status = ua.StatusCode(Codes.BadSensorFailure if value is None else Codes.Good)
-            variant = ua.Variant(value, self._types.get(node) if value is not None else None)
+            variant = ua.ModelVariant(value, self._types.get(node) if value is not None else None)
             await self._server.write_attribute_value(self._ids[node], ua.DataValue(variant, status, datetime.now(UTC)))
 
     async def _show_readings(self) -> None:

@@ -14,20 +14,20 @@ from urllib.parse import quote
 import httpx
 from redis.exceptions import BusyLoadingError, RedisError
 
-from plantwide.spec import ApplicationError, parse_application, read_source
-from plantwide_services.runtime.bus import PRESENCE, connect
+from plantwide.application import ApplicationError, parse_application, read_source
+from plantwide_services.bus.streams import PRESENCE, connect
+from plantwide_services.process.service import bind
 from plantwide_services.runtime.errors import Invalid, Unavailable, first_line
 from plantwide_services.runtime.logs import configure_logging
 from plantwide_services.runtime.names import ServiceName
-from plantwide_services.runtime.service import bind
 from plantwide_services.runtime.settings import (
     PREFIX,
     ServiceSettings,
     inheritable_environment,
     warn_of_unknown_variables,
 )
-from plantwide_services.runtime.store.database import Database
-from plantwide_services.runtime.store.migrate import migrate
+from plantwide_services.store.database import Database
+from plantwide_services.store.migrate import migrate
 from plantwide_services.supervisor.data_folder import DataFolder, scratch_folder
 from plantwide_services.supervisor.processes import Child, Family
 

@@ -1,6 +1,5 @@
 """One control cycle over several controllers. Needs NumPy alone, so the coordinator loads no solver."""
 
-from plantwide.codec import decode, encode
 from plantwide.coordination.carried_changes import carry_changes, carry_over
 from plantwide.coordination.carried_state import carry_state
 from plantwide.coordination.changes import CONTROLLER, Overrides, SettingsError, TagChange, change_tag
@@ -9,6 +8,7 @@ from plantwide.coordination.layout import Layout
 from plantwide.coordination.record import CycleRecord, Mode
 from plantwide.coordination.settings import Settings
 from plantwide.messages import BlockCall, BlockReply
+from plantwide.messages.codec import decode, encode
 
 __all__ = [
     "CONTROLLER",

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+from plantwide.application.application import Application
 from plantwide.coordination.changes import (
     CHANGEABLE_KEYS,
     CONTROLLER,
@@ -19,7 +20,6 @@ from plantwide.coordination.changes import (
 )
 from plantwide.coordination.likeness import time_factor, unit_changed
 from plantwide.coordination.settings import Settings
-from plantwide.spec.application import Application
 
 Entry = dict[str, Any]
 

@@ -3,17 +3,17 @@
 import math
 from dataclasses import dataclass, replace
 
+from plantwide.application.application import Application
 from plantwide.coordination.alarms import Watch, keep_subjects
 from plantwide.coordination.changes import RETURNED_AT, Overrides
+from plantwide.coordination.controller_cycle import ControllerState
 from plantwide.coordination.cycle import CycleState
 from plantwide.coordination.labs import is_current
-from plantwide.coordination.layout import Layout, Unit
+from plantwide.coordination.layout import ControllerLayout, Layout
 from plantwide.coordination.likeness import same_estimator, same_problem, same_signal, time_factor
 from plantwide.coordination.mv_states import OUT_OF_SERVICE, READINGS_TO_AGREE, MvState
 from plantwide.coordination.signals import SignalState
-from plantwide.coordination.turn import Memory
 from plantwide.messages import Recent
-from plantwide.spec.application import Application
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,12 @@ def carry_state(old_app: Application, new_app: Application, state: CycleState, n
     tags = frozenset(tag for tag in new.tags if tag in old.tags and same_signal(old_app, new_app, tag))
     switch = _Switch(old, new, next_cycle, tags)
     signals = _carry_signals(switch, state.signals)
-    memories = {name: _carry_memory(switch, unit, state.memories, signals) for name, unit in new.units.items()}
-    unpredicted = {cv for name, unit in new.units.items() if memories[name].estimator is None for cv in unit.cvs}
+    memories = {
+        name: _carry_memory(switch, controller, state.memories, signals) for name, controller in new.controllers.items()
+    }
+    unpredicted = {
+        cv for name, controller in new.controllers.items() if memories[name].estimator is None for cv in controller.cvs
+    }
     signals = _with_lost_readings(switch, state.signals, signals, unpredicted)
     return CycleState(signals, memories, _carry_watch(switch, state.watch))
 
@@ -88,36 +92,44 @@ def _with_lost_readings(switch: _Switch, before: SignalState, after: SignalState
     return replace(after, bad_since=after.bad_since | {tag: min(after.bad_since[tag], long_ago) for tag in lost})
 
 
-def _carry_memory(switch: _Switch, unit: Unit, memories: dict[str, Memory], signals: SignalState) -> Memory:
+def _carry_memory(
+    switch: _Switch, controller: ControllerLayout, memories: dict[str, ControllerState], signals: SignalState
+) -> ControllerState:
     """From the controller of the same name or, if it has been renamed, from any that has the same estimator."""
-    candidates = sorted((name for name in switch.old.units if name in memories), key=lambda name: name != unit.name)
+    candidates = sorted(
+        (name for name in switch.old.controllers if name in memories), key=lambda name: name != controller.name
+    )
     for name in candidates:
-        before, memory = switch.old.units[name], memories[name]
-        if not same_estimator(before, unit):
+        before, memory = switch.old.controllers[name], memories[name]
+        if not same_estimator(before, controller):
             continue
-        if same_problem(before, unit):
-            return memory if name == unit.name else _without_plans(memory)
+        if same_problem(before, controller):
+            return memory if name == controller.name else _without_plans(memory)
         if _knows_its_scales(memory):
             return _without_plans(memory)
-    began = memories.get(unit.name, Memory()).began if unit.spec.batch else None
-    return Memory(began=None if began is None else switch.renumbered(began), labs=_newest_labs(switch, unit, signals))
+    began = memories.get(controller.name, ControllerState()).began if controller.spec.batch else None
+    return ControllerState(
+        began=None if began is None else switch.renumbered(began), labs=_newest_labs(switch, controller, signals)
+    )
 
 
-def _knows_its_scales(memory: Memory) -> bool:
+def _knows_its_scales(memory: ControllerState) -> bool:
     """An estimator's state of release 0.1.0 does not, so it cannot be converted to other ranges."""
     filters = memory.estimator.after if isinstance(memory.estimator, Recent) else memory.estimator
     return all(state.scaling for state in filters or ())
 
 
-def _without_plans(memory: Memory) -> Memory:
+def _without_plans(memory: ControllerState) -> ControllerState:
     """Plans and warm starts were made for other limits, weights or horizons."""
-    return replace(memory, target=None, regulator=None, plan=None, plan_in_use=False, aim={}, steer=False, aimed=(0, 0))
+    return replace(
+        memory, target=None, regulator=None, plan=None, plan_in_use=False, aim={}, has_mv_target=False, aimed=(0, 0)
+    )
 
 
-def _newest_labs(switch: _Switch, unit: Unit, signals: SignalState) -> list[tuple[int, int, float]]:
+def _newest_labs(switch: _Switch, controller: ControllerLayout, signals: SignalState) -> list[tuple[int, int, float]]:
     """For an estimator that starts again. Without them it would know nothing of a lab CV until the next result."""
     results = []
-    for position, cv in enumerate(unit.cvs):
+    for position, cv in enumerate(controller.cvs):
         lab = signals.labs.get(cv)
         if lab and lab.value is not None and is_current(switch.new, cv, lab, switch.next_cycle):
             results.append((lab.sampled, position, lab.value))
@@ -126,6 +138,6 @@ def _newest_labs(switch: _Switch, unit: Unit, signals: SignalState) -> list[tupl
 
 def _carry_watch(switch: _Switch, watch: Watch) -> Watch:
     """Alarms about a tag or a controller that has gone, or about a tag whose meaning has changed, are withdrawn."""
-    changed = {*switch.old.tags, *switch.old.units} - switch.tags - switch.new.units.keys()
+    changed = {*switch.old.tags, *switch.old.controllers} - switch.tags - switch.new.controllers.keys()
     others = {subject for latch in watch.latches if (subject := latch.alarm["subject"])} - changed  # constraints too
-    return keep_subjects(watch, {*switch.tags, *switch.new.units, *others})
+    return keep_subjects(watch, {*switch.tags, *switch.new.controllers, *others})

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
+from plantwide.application.application import Application
+from plantwide.application.controllers import Controller
+from plantwide.application.tags import Cv, Mv
 from plantwide.coordination.changes import Overrides, TagChange, merged
-from plantwide.spec.application import Application
-from plantwide.spec.controllers import Controller
-from plantwide.spec.tags import Cv, Mv
 
 _AIMS = {"setpoint": "the setpoint", "external_target": "the external target", "preview": "the previewed setpoint"}
 

@@ -7,13 +7,13 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from plantwide.application.application import Application
+from plantwide.application.controllers import Controller
+from plantwide.application.faults import quote, suggestion
+from plantwide.application.fields import NotNegative, Number, Positive
+from plantwide.application.references import curves_of, engineering_fault, limit_fault
+from plantwide.application.tags import Cv, CvTuning, Dv, Mv, MvTuning, Rank, Tag
 from plantwide.coordination.layout import valid_range
-from plantwide.spec.application import Application
-from plantwide.spec.controllers import Controller
-from plantwide.spec.faults import quote, suggestion
-from plantwide.spec.fields import NotNegative, Number, Positive
-from plantwide.spec.references import curves_of, engineering_fault, limit_fault
-from plantwide.spec.tags import Cv, CvTuning, Dv, Mv, MvTuning, Rank, Tag
 
 Overrides = dict[str, dict[str, Any]]
 MAX_PREVIEW_POINTS = 2000

@@ -4,11 +4,11 @@ from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from plantwide.codec import message
+from plantwide.application.controllers import PLANT_WIDE
 from plantwide.coordination import recording
 from plantwide.coordination.alarms import Watch, review
-from plantwide.coordination.exchange import Turns, acting, exchanges, forecast, unmeasured_inputs
-from plantwide.coordination.goals import FORBIDDEN
+from plantwide.coordination.controller_cycle import ControllerCycle, ControllerState, CycleContext
+from plantwide.coordination.exchange import ControllerCycles, acting, exchanges, forecast, unmeasured_inputs
 from plantwide.coordination.layout import Layout
 from plantwide.coordination.moves import clamp_move, command_while_stuck, safe_move
 from plantwide.coordination.mv_states import DOUBTED, STUCK, after_write, changed
@@ -16,9 +16,9 @@ from plantwide.coordination.read_backs import check_read_backs, taken_as_read
 from plantwide.coordination.record import CycleRecord, Mode
 from plantwide.coordination.settings import Settings
 from plantwide.coordination.signals import SignalState, check_signals
-from plantwide.coordination.turn import Memory, Moment, Turn
+from plantwide.coordination.tuning_changes import FORBIDDEN
 from plantwide.messages import BlockCall, BlockReply
-from plantwide.spec.controllers import PLANT_WIDE
+from plantwide.messages.codec import message
 
 _FIRST_PASSES = 4  # of the estimators that start on each other's estimates
 
@@ -42,7 +42,7 @@ class CycleInputs:
 @message
 class CycleState:
     signals: SignalState = field(default_factory=SignalState)
-    memories: dict[str, Memory] = field(default_factory=dict)
+    memories: dict[str, ControllerState] = field(default_factory=dict)
     watch: Watch = field(default_factory=Watch)
 
 
@@ -55,7 +55,7 @@ def run_cycle(layout: Layout, state: CycleState, inputs: CycleInputs) -> Cycle:
     app, cycle, settings = layout.app, inputs.cycle, inputs.settings
     moment, turns = _begin(layout, state, inputs, {})
     yield from _estimate(turns)
-    if absurd := {turn.unit.cvs[i] for turn in turns.values() if turn.estimate for i in turn.estimate.absurd}:
+    if absurd := {turn.controller.cvs[i] for turn in turns.values() if turn.estimate for i in turn.estimate.absurd}:
         moment, turns = _begin(layout, state, inputs, dict.fromkeys(absurd, "absurdly far from its prediction"))
         yield from _estimate(turns)
     mode, signals, flows, rounds = moment.mode, moment.signals, [], 0
@@ -63,14 +63,14 @@ def run_cycle(layout: Layout, state: CycleState, inputs: CycleInputs) -> Cycle:
     if mode is not Mode.STANDBY:
         flows, rounds = yield from _plan(layout, turns, inputs.has_time)
 
-    doing = {unit.name: acting(turns, unit.name) for unit in layout.leads}
+    doing = {controller.name: acting(turns, controller.name) for controller in layout.leads}
     failed = any(turn.failure for turn in doing.values())
     if failed and mode is Mode.CONTROL and _failed_too_often(layout, list(doing.values())):
         mode, shed = Mode.STANDBY, f"{app.max_failed_cycles} failed cycles in a row"
     moves: dict[str, float] = {}
     for name, turn in turns.items():
-        lead = doing.get(turn.unit.stands_in_for or name, turn)
-        wanted = turn.conclude(mode, lead is turn, None if lead is turn or name not in doing else lead.unit.name)
+        lead = doing.get(turn.controller.stands_in_for or name, turn)
+        wanted = turn.conclude(mode, lead is turn, None if lead is turn or name not in doing else lead.controller.name)
         if mode is Mode.CONTROL:
             moves |= _safe_moves(wanted | _stuck_commands(turn, moment), turn, moment)
     read_backs = moment.read_backs
@@ -80,7 +80,7 @@ def run_cycle(layout: Layout, state: CycleState, inputs: CycleInputs) -> Cycle:
     notes += recording.of_read_backs(read_backs)
     followed = {mv: value for mv, value in moves.items() if mv not in read_backs.unavailable}
     values = {tag: followed.get(tag, signals.good.get(tag)) for tag in layout.tags}
-    aims = {tag: doing[unit.name].memory.aim.get(tag) for tag, unit in layout.owners.items()}
+    aims = {tag: doing[controller.name].memory.aim.get(tag) for tag, controller in layout.owners.items()}
     record = CycleRecord(
         cycle=cycle,
         time=settings.time_of(cycle),
@@ -123,22 +123,25 @@ def run_directly(cycle: Cycle, run: Callable[[BlockCall], BlockReply]) -> tuple[
         return end.value
 
 
-def _begin(layout: Layout, state: CycleState, inputs: CycleInputs, faults: dict[str, str]) -> tuple[Moment, Turns]:
+def _begin(
+    layout: Layout, state: CycleState, inputs: CycleInputs, faults: dict[str, str]
+) -> tuple[CycleContext, ControllerCycles]:
     signals = check_signals(layout, state.signals, inputs.cycle, inputs.readings, faults, inputs.ages, inputs.settings)
     mode, settings = Mode(inputs.requested_mode), inputs.settings
     if inputs.first_release_rules:
         read_backs = taken_as_read(signals, layout)
     else:
         read_backs = check_read_backs(layout, state.signals, signals, inputs.cycle, mode is Mode.CONTROL, settings)
-    moment = Moment(inputs.cycle, mode, signals, settings, inputs.windup, read_backs, inputs.first_release_rules)
+    moment = CycleContext(inputs.cycle, mode, signals, settings, inputs.windup, read_backs, inputs.first_release_rules)
     if _lost_critical(layout, moment):
         moment = replace(moment, mode=Mode.STANDBY)
     return moment, {
-        name: Turn(unit, state.memories.get(name) or Memory(), moment) for name, unit in layout.units.items()
+        name: ControllerCycle(controller, state.memories.get(name) or ControllerState(), moment)
+        for name, controller in layout.controllers.items()
     }
 
 
-def _lost_critical(layout: Layout, moment: Moment) -> str:
+def _lost_critical(layout: Layout, moment: CycleContext) -> str:
     if lost := [tag for tag in moment.signals.causes if layout.app.tags[tag].critical]:
         return f"no good reading of the critical tag {recording.some(lost)}"
     for mv in sorted(moment.read_backs.unavailable):
@@ -148,22 +151,22 @@ def _lost_critical(layout: Layout, moment: Moment) -> str:
     return ""
 
 
-def _stuck_commands(turn: Turn, moment: Moment) -> dict[str, float]:
+def _stuck_commands(turn: ControllerCycle, moment: CycleContext) -> dict[str, float]:
     """A stuck MV is still sent a command, unless its controller holds. Else it could never show that it is free."""
     read_backs = moment.read_backs
     if not (read_backs.unavailable and turn.memory.plan_in_use):
         return {}
     return {
         mv: command_while_stuck(read_backs.states[mv], read_backs.allowances[mv])
-        for mv in turn.unit.spec.mvs
+        for mv in turn.controller.spec.mvs
         if mv in moment.signals.good and read_backs.states[mv].status == STUCK
     }
 
 
-def _safe_moves(wanted: dict[str, float], turn: Turn, moment: Moment) -> dict[str, float]:
+def _safe_moves(wanted: dict[str, float], turn: ControllerCycle, moment: CycleContext) -> dict[str, float]:
     moves, read_backs = {}, moment.read_backs
     for mv, value in wanted.items():
-        limits = moment.settings.of(mv, turn.unit, moment.cycle)
+        limits = moment.settings.of(mv, turn.controller, moment.cycle)
         if mv in moment.windup:
             limits = limits | {f"max_move_{way}": 0.0 for way in FORBIDDEN.get(moment.windup[mv], ())}
         if moment.first_release_rules:
@@ -173,15 +176,15 @@ def _safe_moves(wanted: dict[str, float], turn: Turn, moment: Moment) -> dict[st
     return moves
 
 
-def _failed_too_often(layout: Layout, doing: list[Turn]) -> bool:
+def _failed_too_often(layout: Layout, doing: list[ControllerCycle]) -> bool:
     """One controller's failure leaves the others in control, unless it has a critical tag."""
     app, on = layout.app, [turn for turn in doing if turn.on]
     spent = [turn for turn in on if turn.memory.failures + bool(turn.failure) >= app.max_failed_cycles]
-    critical = any(app.tags[tag].critical for turn in spent for tag in turn.unit.spec.mvs + turn.unit.cvs)
+    critical = any(app.tags[tag].critical for turn in spent for tag in turn.controller.spec.mvs + turn.controller.cvs)
     return critical or len(spent) == len(on) > 0
 
 
-def _estimate(turns: Turns) -> Asking:
+def _estimate(turns: ControllerCycles) -> Asking:
     due = [turn for turn in turns.values() if turn.due]
     for attempt in range(_FIRST_PASSES):
         calls = [turn.ask_estimator(unmeasured_inputs(turns, turn, fresh=attempt > 0)) for turn in due]
@@ -192,37 +195,41 @@ def _estimate(turns: Turns) -> Asking:
             return
 
 
-def _plan(layout: Layout, turns: Turns, has_time: Callable[[int], bool]) -> Asking:
+def _plan(layout: Layout, turns: ControllerCycles, has_time: Callable[[int], bool]) -> Asking:
     """The targets and plans, exchanged until they agree. Gives the exchanges and the number of rounds."""
     how, layer = layout.app.coordination, turns[PLANT_WIDE] if layout.plant_wide else None
-    writers = {mv: unit for mv, unit in layout.owners.items() if mv in layout.app.mvs}
+    writers = {mv: controller for mv, controller in layout.owners.items() if mv in layout.app.mvs}
 
-    def prepared(group: list[Turn], guide: Turn | None) -> list[Turn]:
+    def prepared(group: list[ControllerCycle], guide: ControllerCycle | None) -> list[ControllerCycle]:
         for turn in (turn for turn in group if turn.due and turn.going):
-            planned = [turns[writers[mv].name] if mv in writers else None for mv in turn.unit.spec.shadow_mvs]
-            pairs = zip(turn.unit.spec.shadow_mvs, planned, strict=True)
+            planned = [turns[writers[mv].name] if mv in writers else None for mv in turn.controller.spec.shadow_mvs]
+            pairs = zip(turn.controller.spec.shadow_mvs, planned, strict=True)
             idle = [mv for mv, writer in pairs if (writer.hold or writer.memory.idle if writer else turn is layer)]
             turn.prepare(forecast(turns, turn, how.exchange), idle, guide)
         return [turn for turn in group if turn.due]
 
     if layer and prepared([layer], None) and layer.going and layer.needs_target():
-        yield from _ask([layer], Turn.ask_target, Turn.take_target)
+        yield from _ask([layer], ControllerCycle.ask_target, ControllerCycle.take_target)
     for rounds in range(1, how.rounds + 1):
         for level in layout.levels:
-            group = prepared([turns[unit.name] for unit in level], layer)
-            yield from _ask(group, Turn.ask_target, Turn.take_target)
-            yield from _ask(group, Turn.ask_regulator, Turn.take_plan)
+            group = prepared([turns[controller.name] for controller in level], layer)
+            yield from _ask(group, ControllerCycle.ask_target, ControllerCycle.take_target)
+            yield from _ask(group, ControllerCycle.ask_regulator, ControllerCycle.take_plan)
         flows, disagreement = exchanges(turns, writers)
         troubled = any(turn.notes or turn.failure for turn in turns.values())
         if not layout.two_way or disagreement <= how.tolerance or troubled or not has_time(rounds):
             break
     for turn in turns.values() if layer and layer.guides else ():
         if turn is not layer and turn.target:
-            flows.append({"from": PLANT_WIDE, "to": turn.unit.name, "kind": "target"})
+            flows.append({"from": PLANT_WIDE, "to": turn.controller.name, "kind": "target"})
     return flows, rounds
 
 
-def _ask(turns: list[Turn], call: Callable[[Turn], BlockCall], take: Callable[[Turn, BlockReply], None]) -> Asking:
+def _ask(
+    turns: list[ControllerCycle],
+    call: Callable[[ControllerCycle], BlockCall],
+    take: Callable[[ControllerCycle, BlockReply], None],
+) -> Asking:
     if going := [turn for turn in turns if turn.going]:
         replies = yield [call(turn) for turn in going]
         for turn, reply in zip(going, replies, strict=True):

@@ -1,8 +1,8 @@
 """Which lab results are new. They come as a changed reading, or from an operator."""
 
-from plantwide.codec import message
 from plantwide.coordination.layout import Layout
 from plantwide.coordination.settings import Settings
+from plantwide.messages.codec import message
 
 _MISSED = 3  # results in a row, after which the CV is out of use
 

@@ -2,20 +2,20 @@
 
 from dataclasses import dataclass, field
 
-from plantwide.spec.application import Application
-from plantwide.spec.controllers import PLANT_WIDE, Controller
-from plantwide.spec.faults import Place
-from plantwide.spec.graphs import strong_components
-from plantwide.spec.models import Equations
-from plantwide.spec.scope import inputs_for, predicts
-from plantwide.spec.tags import Dv, Tag
+from plantwide.application.application import Application
+from plantwide.application.controllers import PLANT_WIDE, Controller
+from plantwide.application.faults import Place
+from plantwide.application.graphs import strong_components
+from plantwide.application.models import Equations
+from plantwide.application.scope import inputs_for, predicts
+from plantwide.application.tags import Dv, Tag
 
 _ABSURD = 1e4  # times a tag's size
 _ABSURD_WITH_NO_SIZE = 1e12
 
 
 @dataclass
-class Unit:
+class ControllerLayout:
     """One controller's signals. The plant-wide target layer is a unit too, which does not plan."""
 
     name: str
@@ -56,28 +56,32 @@ class Layout:
         self.valid = {name: valid_range(app.tags[name]) for name in self.tags}
         self.sizes = {name: size_of(app.tags[name]) for name in self.tags}
         self.labs = {name: cv.lab for name, cv in app.cvs.items() if cv.lab}
-        self.units = {name: _unit(app, name, spec, ("controllers", name)) for name, spec in app.controllers.items()}
+        self.controllers = {
+            name: _controller(app, name, spec, ("controllers", name)) for name, spec in app.controllers.items()
+        }
         for name, spec in app.controllers.items():
             if spec.fallback:
-                self.units[spec.fallback].stands_in_for = name
-        self.leads = [unit for unit in self.units.values() if not unit.stands_in_for]
+                self.controllers[spec.fallback].stands_in_for = name
+        self.leads = [controller for controller in self.controllers.values() if not controller.stands_in_for]
         self.plant_wide = None
         if (target := app.plant_wide()) is not None:
-            self.plant_wide = self.units[PLANT_WIDE] = _unit(app, PLANT_WIDE, target, ("coordination", "target"))
-        for unit in self.units.values():
-            self._connect(unit)
+            self.plant_wide = self.controllers[PLANT_WIDE] = _controller(
+                app, PLANT_WIDE, target, ("coordination", "target")
+            )
+        for controller in self.controllers.values():
+            self._connect(controller)
         self.levels = self._order()
-        position = {unit.name: n for n, level in enumerate(self.levels) for unit in level}
+        position = {controller.name: n for n, level in enumerate(self.levels) for controller in level}
         self.two_way = any(position[name] >= position[u.name] for u in self.leads for name in u.providers.values())
-        kinds = {kind for unit in self.units.values() for kind in unit.block_kinds}
+        kinds = {kind for controller in self.controllers.values() for kind in controller.block_kinds}
         self.block_kinds = [kind for kind in ("estimator", "target", "regulator", "nmpc") if kind in kinds]
         # The controller that speaks for a tag: an MV's writer, and the last one to act on a CV.
-        in_order = [unit for level in self.levels for unit in level if not unit.stands_in_for]
-        self.owners = {tag: unit for unit in in_order for tag in unit.spec.mvs + unit.cvs}
+        in_order = [controller for level in self.levels for controller in level if not controller.stands_in_for]
+        self.owners = {tag: controller for controller in in_order for tag in controller.spec.mvs + controller.cvs}
 
-    def _connect(self, unit: Unit) -> None:
-        others = [other for other in self.leads if other.name not in (unit.name, unit.stands_in_for)]
-        for name in unit.v:
+    def _connect(self, controller: ControllerLayout) -> None:
+        others = [other for other in self.leads if other.name not in (controller.name, controller.stands_in_for)]
+        for name in controller.v:
             if name in self.app.tags:
                 able = [other for other in others if name in other.spec.mvs or name in other.cvs]
             else:
@@ -85,27 +89,34 @@ class Layout:
             if not able:
                 continue
             provider = max(able, key=lambda other: (other.kind == "nmpc", bool(other.spec.states)))
-            unit.providers[name] = provider.name
-            for giver in (provider, self.units.get(provider.spec.fallback or "")):
+            controller.providers[name] = provider.name
+            for giver in (provider, self.controllers.get(provider.spec.fallback or "")):
                 if giver and name not in giver.u + giver.y and name in predicts(self.app, giver.spec):
                     giver.y.append(name)
 
-    def _order(self) -> list[list[Unit]]:
+    def _order(self) -> list[list[ControllerLayout]]:
         """Controllers on one level run side by side. Of two that need each other, the linear one goes first."""
-        units = self.leads
-        position = {unit.name: i for i, unit in enumerate(units)}
-        groups = strong_components([[position[name] for name in unit.providers.values()] for unit in units])
+        controllers = self.leads
+        position = {controller.name: i for i, controller in enumerate(controllers)}
+        groups = strong_components(
+            [[position[name] for name in controller.providers.values()] for controller in controllers]
+        )
         level: dict[str, int] = {}
         for group in groups:
-            for unit in sorted((units[i] for i in group), key=lambda unit: unit.kind == "nmpc"):
-                level[unit.name] = 1 + max((level.get(name, -1) for name in unit.providers.values()), default=-1)
-        level |= {unit.spec.fallback: level[unit.name] for unit in units if unit.spec.fallback}
+            for controller in sorted((controllers[i] for i in group), key=lambda controller: controller.kind == "nmpc"):
+                level[controller.name] = 1 + max(
+                    (level.get(name, -1) for name in controller.providers.values()), default=-1
+                )
+        level |= {
+            controller.spec.fallback: level[controller.name] for controller in controllers if controller.spec.fallback
+        }
         return [
-            [unit for unit in self.units.values() if level.get(unit.name) == n] for n in sorted(set(level.values()))
+            [controller for controller in self.controllers.values() if level.get(controller.name) == n]
+            for n in sorted(set(level.values()))
         ]
 
 
-def _unit(app: Application, name: str, spec: Controller, place: Place) -> Unit:
+def _controller(app: Application, name: str, spec: Controller, place: Place) -> ControllerLayout:
     models = [spec.model, *(region.model for region in (spec.schedule.regions if spec.schedule else []))]
     u = spec.mvs + spec.shadow_mvs
     unseen = {*u, *(name for name, dv in app.dvs.items() if not dv.measured)}
@@ -115,7 +126,7 @@ def _unit(app: Application, name: str, spec: Controller, place: Place) -> Unit:
     every = app.cycle_at(spec.sample_time) if spec.sample_time and spec.mvs else 1
     own = app if every == 1 else app.model_copy(update={"sample_time": every * app.cycle_time})
     memory = max((app.lab_memory(cv) // every + 2 for cv in spec.cvs if app.cvs[cv].lab), default=0)
-    return Unit(name, place, own, every, spec, kind, models, u, v, list(spec.cvs), memory)
+    return ControllerLayout(name, place, own, every, spec, kind, models, u, v, list(spec.cvs), memory)
 
 
 def size_of(tag: Tag) -> float:

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from plantwide.coordination.layout import Unit
-from plantwide.spec.application import Application
-from plantwide.spec.fields import SECONDS, Part
+from plantwide.application.application import Application
+from plantwide.application.fields import SECONDS, Part
+from plantwide.coordination.layout import ControllerLayout
 
 _READ_BY_ESTIMATOR = {"estimator", "states", "linearize_at", "schedule", "batch"}  # of a controller's keys
 
@@ -36,7 +36,7 @@ def _source(app: Application, tag: str) -> tuple[object, ...]:
     return (link.type,)
 
 
-def same_estimator(old: Unit, new: Unit) -> bool:
+def same_estimator(old: ControllerLayout, new: ControllerLayout) -> bool:
     """The state of one controller's estimator means the same to the other's.
 
     Limits and weights set only the scales of that state, which the estimator converts by itself.
@@ -46,14 +46,14 @@ def same_estimator(old: Unit, new: Unit) -> bool:
     return all(same_signal(old.app, new.app, tag) for tag in _tags_of(old))
 
 
-def same_problem(old: Unit, new: Unit) -> bool:
+def same_problem(old: ControllerLayout, new: ControllerLayout) -> bool:
     """Of two controllers with the same estimator: they differ in descriptions at most, so even a plan stays good."""
     return _facts(old.spec) == _facts(new.spec) and all(
         _facts(old.app.tags[tag]) == _facts(new.app.tags[tag]) for tag in _tags_of(old)
     )
 
 
-def _estimator_facts(unit: Unit) -> list[object]:
+def _estimator_facts(unit: ControllerLayout) -> list[object]:
     app, keys = unit.app, unit.spec.model_dump(include=_READ_BY_ESTIMATOR)
     for region in keys["schedule"]["regions"] if keys["schedule"] else ():
         del region["model"]  # its content is compared, whatever it is called
@@ -66,7 +66,7 @@ def _estimator_facts(unit: Unit) -> list[object]:
     ]
 
 
-def _tags_of(unit: Unit) -> set[str]:
+def _tags_of(unit: ControllerLayout) -> set[str]:
     """With the unmeasured inputs of its models, whose nominal values those models are run at."""
     inputs = [name for model in unit.models for name in unit.app.inputs_of(model)]
     return {*unit.w, *unit.y, *inputs} & unit.app.tags.keys()

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from dataclasses import field
 from typing import Any, NamedTuple
 
-from plantwide.codec import message
+from plantwide.application.application import Application
 from plantwide.coordination.layout import size_of
-from plantwide.spec.application import Application
+from plantwide.messages.codec import message
 
 FOLLOWING = "following"
 DOUBTED = "doubted"  # the read-back has leapt, and nothing is written until it is known why

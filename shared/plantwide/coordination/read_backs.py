@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from plantwide.application.tags import Mv
 from plantwide.coordination.changes import RETURNED_AT
 from plantwide.coordination.layout import Layout
 from plantwide.coordination.mv_states import (
@@ -23,7 +24,6 @@ from plantwide.coordination.mv_states import (
 )
 from plantwide.coordination.settings import Settings
 from plantwide.coordination.signals import Signals, SignalState
-from plantwide.spec.tags import Mv
 
 _SLOWEST_APPROACH = 0.02  # of the gap to the last write, in a cycle
 _LEAP_TO_A_STOP = 4  # tolerances, from which a leap onto a valve's stop is a trip

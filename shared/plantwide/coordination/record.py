@@ -5,8 +5,8 @@ from dataclasses import field
 from enum import StrEnum
 from typing import Any, Literal, TypedDict
 
-from plantwide.codec import choice, message
 from plantwide.messages import Array
+from plantwide.messages.codec import choice, message
 
 
 @choice

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from plantwide.coordination.controller_cycle import ControllerCycle, CycleContext
 from plantwide.coordination.layout import Layout
 from plantwide.coordination.mv_states import DOUBTED, FOLLOWING, OUT_OF_SERVICE, STUCK
 from plantwide.coordination.read_backs import ReadBacks
 from plantwide.coordination.record import ControllerRecord
 from plantwide.coordination.signals import GOOD, HELD, LOST, PREDICTED, Signals
-from plantwide.coordination.turn import Moment, Turn
 from plantwide.messages import Array
 
 _MOST_RECORDED = 2000  # numbers of a plan; a larger one is recorded at fewer cycles
@@ -24,15 +24,15 @@ _READ_BACK_NOTES = {
 }
 
 
-def of_controller(turn: Turn) -> ControllerRecord:
-    unit = turn.unit
+def of_controller(turn: ControllerCycle) -> ControllerRecord:
+    controller = turn.controller
     estimate: dict[str, Any] = {}
     target: dict[str, Any] = {}
     plan: dict[str, Any] = {}
     if e := turn.estimate:
         estimate = {
-            "cvs": dict(zip(unit.y, e.y.tolist(), strict=True)),
-            "prediction_errors": dict(zip(unit.cvs, e.prediction_error.tolist(), strict=True)),
+            "cvs": dict(zip(controller.y, e.y.tolist(), strict=True)),
+            "prediction_errors": dict(zip(controller.cvs, e.prediction_error.tolist(), strict=True)),
             "states": e.states,
             "disturbances": e.disturbances,
             "detail": e.detail,
@@ -40,8 +40,8 @@ def of_controller(turn: Turn) -> ControllerRecord:
     if t := turn.target:
         target = {
             "status": str(t.status),
-            "mvs": dict(zip(unit.u, t.u.tolist(), strict=True)),
-            "cvs": dict(zip(unit.y, t.y.tolist(), strict=True)),
+            "mvs": dict(zip(controller.u, t.u.tolist(), strict=True)),
+            "cvs": dict(zip(controller.y, t.y.tolist(), strict=True)),
             "active_limits": t.active,
             "given_up": t.given_up,
             "imbalance": t.imbalance,
@@ -50,12 +50,16 @@ def of_controller(turn: Turn) -> ControllerRecord:
     if p := turn.plan:
         plan = {"status": str(p.status), "solver": p.solver, "active_limits": p.active, "detail": p.detail}
     if p and not turn.failure:
-        steps = _recorded_steps(len(p.u), len(unit.u) + len(unit.y))
-        plan |= {"steps": steps * unit.every, "mvs": [unit.u, p.u[steps]], "cvs": [unit.y, p.y[steps]]}
+        steps = _recorded_steps(len(p.u), len(controller.u) + len(controller.y))
+        plan |= {
+            "steps": steps * controller.every,
+            "mvs": [controller.u, p.u[steps]],
+            "cvs": [controller.y, p.y[steps]],
+        }
         plan["forecasts_from"] = {name: giver for name, (giver, *_) in turn.received.items()}
     status = (plan or target).get("status", "standby" if turn.due else "waiting")
     status = "failed" if turn.failure else "off" if not turn.on else "holding" if turn.hold else status
-    model = unit.models[turn.variant.region]
+    model = controller.models[turn.variant.region]
     return ControllerRecord(status, bool(turn.failure), "; ".join(turn.notes), model, estimate, target, plan)
 
 
@@ -67,16 +71,16 @@ def _recorded_steps(n_steps: int, n_tags: int) -> Array:
 
 def of_tag(
     layout: Layout,
-    moment: Moment,
+    moment: CycleContext,
     controllers: dict[str, ControllerRecord],
     moves: dict[str, float],
     tag: str,
     value: float | None,
 ) -> dict[str, Any]:
-    unit, quality = layout.owners.get(tag), moment.signals.quality[tag]
-    settings = moment.settings.of(tag, unit, moment.cycle)
+    controller, quality = layout.owners.get(tag), moment.signals.quality[tag]
+    settings = moment.settings.of(tag, controller, moment.cycle)
     low, high, enabled = settings.get("low"), settings.get("high"), settings.get("enabled", True)
-    errors = controllers[unit.name].estimate.get("prediction_errors", {}) if unit else {}
+    errors = controllers[controller.name].estimate.get("prediction_errors", {}) if controller else {}
     at_limit = None
     if value is not None and low is not None and value <= low + 1e-7 * abs(low):
         at_limit = "low"
@@ -100,7 +104,7 @@ def of_tag(
     return shown
 
 
-def _of_mv(moment: Moment, mv: str, move: float | None) -> dict[str, Any]:
+def _of_mv(moment: CycleContext, mv: str, move: float | None) -> dict[str, Any]:
     """`base` is what this cycle's move was made from, and `command` the last write while the MV is ours to move."""
     if (state := moment.read_backs.states.get(mv)) is None:
         return {"read_back": None, "base": None, "command": None, "following": FOLLOWING}

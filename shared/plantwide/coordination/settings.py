@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from plantwide.application.application import Application
+from plantwide.application.controllers import MAX_HORIZON
+from plantwide.application.tags import Tag
 from plantwide.coordination.changes import CONTROLLER, RETURNED_AT, Overrides, merged
-from plantwide.coordination.layout import Unit
-from plantwide.messages import CV_KEYS, MV_KEYS, Goals
-from plantwide.spec.application import Application
-from plantwide.spec.controllers import MAX_HORIZON
-from plantwide.spec.tags import Tag
+from plantwide.coordination.layout import ControllerLayout
+from plantwide.messages import CV_KEYS, MV_KEYS, ControllerTuning
 
 _NOT_SETTINGS = {*Tag.model_fields, "measured", "lab", "read_back", RETURNED_AT}
 
@@ -48,42 +48,49 @@ class Settings:
         shown = dict.fromkeys(["low", "high"] if tag in self.app.mvs else ["setpoint", "low", "high"])
         return shown | {key: value for key, value in values.items() if key not in _NOT_SETTINGS}
 
-    def is_on(self, controller: str) -> bool:
-        spec = self.app.controllers.get(controller)
-        return self.overrides.get(CONTROLLER + controller, {}).get("enabled", spec is None or spec.enabled)
+    def is_on(self, name: str) -> bool:
+        spec = self.app.controllers.get(name)
+        return self.overrides.get(CONTROLLER + name, {}).get("enabled", spec is None or spec.enabled)
 
-    def of(self, tag: str, unit: Unit | None, cycle: int) -> dict[str, Any]:
+    def of(self, tag: str, controller: ControllerLayout | None, cycle: int) -> dict[str, Any]:
         """The keys that have a value, as one controller sees them. Do not change the result."""
-        cache, key = self._cache_at(cycle), (unit.name if unit else "", tag)
+        cache, key = self._cache_at(cycle), (controller.name if controller else "", tag)
         if key not in cache:
-            cache[key] = self._in_force(tag, unit, cycle)
+            cache[key] = self._in_force(tag, controller, cycle)
         return cache[key]
 
-    def goals(self, unit: Unit, cycle: int) -> Goals:
+    def tuning(self, controller: ControllerLayout, cycle: int) -> ControllerTuning:
         cache = self._cache_at(cycle)
-        if (unit.name,) not in cache:
+        if (controller.name,) not in cache:
             mvs, cvs = (
-                np.array([[self.of(tag, unit, cycle).get(key, math.nan) for tag in tags] for key in keys], dtype=float)
-                for tags, keys in ((unit.u, MV_KEYS), (unit.cvs, CV_KEYS))
+                np.array(
+                    [[self.of(tag, controller, cycle).get(key, math.nan) for tag in tags] for key in keys], dtype=float
+                )
+                for tags, keys in ((controller.u, MV_KEYS), (controller.cvs, CV_KEYS))
             )
-            cache[unit.name,] = Goals(mvs, cvs)
-        return cache[unit.name,]
+            cache[controller.name,] = ControllerTuning(mvs, cvs)
+        return cache[controller.name,]
 
     def ahead(self, tag: str, cycle: int) -> list[tuple[int, float]]:
         """Announced values of a setpoint or a DV, as (cycles from now, value)."""
         return [(at - cycle, value) for at, value in self._previews.get(tag, ()) if 0 < at - cycle <= MAX_HORIZON]
 
-    def gains(self, unit: Unit) -> dict[str, dict[str, float]]:
-        changed = {cv: entry["gains"] for cv, entry in self.overrides.items() if "gains" in entry and cv in unit.cvs}
-        return {cv: unit.spec.gains.get(cv, {}) | changed.get(cv, {}) for cv in sorted({*unit.spec.gains, *changed})}
+    def gains(self, controller: ControllerLayout) -> dict[str, dict[str, float]]:
+        changed = {
+            cv: entry["gains"] for cv, entry in self.overrides.items() if "gains" in entry and cv in controller.cvs
+        }
+        return {
+            cv: controller.spec.gains.get(cv, {}) | changed.get(cv, {})
+            for cv in sorted({*controller.spec.gains, *changed})
+        }
 
     def _cache_at(self, cycle: int) -> dict[tuple[str, ...], Any]:
         if (period := bisect_right(self._turns, cycle)) != self._period:
             self._period, self._cache = period, {}
         return self._cache
 
-    def _in_force(self, tag: str, unit: Unit | None, cycle: int) -> dict[str, Any]:
-        values = merged(self.app, tag, self.overrides.get(tag, {}), unit.spec if unit else None)
+    def _in_force(self, tag: str, controller: ControllerLayout | None, cycle: int) -> dict[str, Any]:
+        values = merged(self.app, tag, self.overrides.get(tag, {}), controller.spec if controller else None)
         reached = [value for at, value in self._previews.get(tag, ()) if at <= cycle]
         if reached and tag in self.app.cvs:
             values["setpoint"] = reached[-1]

@@ -4,11 +4,11 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from plantwide.codec import message
 from plantwide.coordination.labs import LabState, is_current, new_results
 from plantwide.coordination.layout import Layout
 from plantwide.coordination.mv_states import MvState
 from plantwide.coordination.settings import Settings
+from plantwide.messages.codec import message
 
 GOOD = "good"
 PREDICTED = "predicted"  # a CV that runs on its prediction

@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+from plantwide._lazy import loader as _loader
 from plantwide.data.dataset import DataError, Dataset, ReadSettings, Series
-from plantwide.lazy import loader as _loader
 
 if TYPE_CHECKING:
     from plantwide.data.reading import read_data

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow.compute as pc
 
+from plantwide.application.faults import quote
 from plantwide.data.cells import Kind, kind_of
 from plantwide.data.dataset import MAX_CELLS, THREADS, DataError, ReadSettings, counted
 from plantwide.data.numbers import Column
@@ -15,7 +16,6 @@ from plantwide.data.stamps import StampColumn, Times
 from plantwide.data.table import Table
 from plantwide.data.times import joined_stamps, time_columns
 from plantwide.messages import Array
-from plantwide.spec.faults import quote
 
 
 @dataclass

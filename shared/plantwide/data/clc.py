@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from plantwide.application.faults import quote
 from plantwide.data.dataset import MAX_CELLS, MAX_COLUMNS, DataError, ReadSettings
 from plantwide.data.headings import clean
 from plantwide.data.layouts import Group, Tag, judged_tag
@@ -16,7 +17,6 @@ from plantwide.data.numbers import Column
 from plantwide.data.rows import Rows
 from plantwide.data.stamps import StampColumn
 from plantwide.data.table import Heading
-from plantwide.spec.faults import quote
 
 _RULE = re.compile(r'"?={5,}"?[, \t]*')
 _BLOCK_LINES = 20_000

@@ -5,9 +5,9 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
+from plantwide.application.faults import quote
 from plantwide.data.dataset import DataError
 from plantwide.messages import Array
-from plantwide.spec.faults import quote
 
 _HOUR, _DAY, _SLOT = 3600.0, 86400.0, 900.0  # clocks change on a quarter of an hour
 _EPOCH = dt.datetime(1970, 1, 1)

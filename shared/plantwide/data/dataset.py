@@ -7,8 +7,8 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
+from plantwide.application.faults import quote, suggestion
 from plantwide.messages import Array
-from plantwide.spec.faults import quote, suggestion
 
 MAX_FILE_BYTES = 2 * 1024**3
 MAX_LINE_CHARACTERS = 1_000_000

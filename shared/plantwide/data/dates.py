@@ -4,9 +4,9 @@ import datetime as dt
 import math
 import re
 
+from plantwide.application.faults import quote
 from plantwide.data.cells import DATE, MONTHS
 from plantwide.data.dataset import DataError
-from plantwide.spec.faults import quote
 
 _EPOCH = dt.date(1970, 1, 1)
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}

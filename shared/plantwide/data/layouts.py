@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from plantwide.application.faults import quote, suggestion
 from plantwide.data import headings, quality
 from plantwide.data.body import Body
 from plantwide.data.cells import Kind, kind_of
@@ -12,7 +13,6 @@ from plantwide.data.dataset import MAX_COLUMNS, DataError, ReadSettings
 from plantwide.data.numbers import Column
 from plantwide.data.times import is_called
 from plantwide.messages import Array
-from plantwide.spec.faults import quote, suggestion
 
 _STAND_INS = (-9999.0, -99999.0, -999999.0, -999.25)
 _LARGEST = 1e30

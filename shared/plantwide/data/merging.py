@@ -4,11 +4,11 @@ from collections import Counter
 
 import numpy as np
 
+from plantwide.application.faults import quote
 from plantwide.data import clock
 from plantwide.data.dataset import DataError, Dataset, ReadSettings, Series, counted
 from plantwide.data.layouts import Group
 from plantwide.messages import Array
-from plantwide.spec.faults import quote
 
 _MOST_CONFLICTS = 0.2  # of the rows: more than a historian's odd repeat
 

@@ -8,12 +8,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from plantwide.application.faults import quote
 from plantwide.data.cells import PLAIN, tidy_number
 from plantwide.data.dataset import DataError
 from plantwide.data.headings import clean
 from plantwide.data.table import Heading
 from plantwide.messages import Array
-from plantwide.spec.faults import quote
 
 MOST_WORDS = 30_000
 _MARKS = {"point": ".", "comma": ","}

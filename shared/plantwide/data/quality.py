@@ -5,12 +5,12 @@ from collections import Counter
 
 import numpy as np
 
+from plantwide.application.faults import quote
 from plantwide.data import headings
 from plantwide.data.cells import Kind, kind_of
 from plantwide.data.dataset import DataError
 from plantwide.data.numbers import Column
 from plantwide.messages import Array
-from plantwide.spec.faults import quote
 
 _GOOD = re.compile(r"(good|gut)(?!.*(not|bad)).*|ok|okay|g|s|valid|normal|pass|0x0+|0x0*c0|success|bon|bueno")
 _DOUBTFUL = re.compile(r"(uncertain|questionable|suspect|doubtful|stale|substituted|schlecht|not good|nok).*|[bmuq]")

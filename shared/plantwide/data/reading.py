@@ -11,6 +11,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from plantwide.application.faults import quote
 from plantwide.data import clock
 from plantwide.data.body import read_body
 from plantwide.data.clc import is_clc, read_clc
@@ -19,7 +20,6 @@ from plantwide.data.layouts import Group, arrange
 from plantwide.data.merging import merge
 from plantwide.data.rows import Rows, line_blocks, text_rows
 from plantwide.data.table import find_table
-from plantwide.spec.faults import quote
 
 _OTHER_KINDS = {
     b"\xd0\xcf\x11\xe0": "it is an old or encrypted Excel workbook; save it as xlsx or CSV",

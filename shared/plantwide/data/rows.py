@@ -14,10 +14,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from plantwide.application.faults import quote
 from plantwide.data.cells import Kind, kind_of
 from plantwide.data.dataset import MAX_COLUMNS, MAX_LINE_CHARACTERS, DataError
 from plantwide.messages import Array
-from plantwide.spec.faults import quote
 
 BLANK = " "
 _BLOCK_CHARACTERS = 4_000_000

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from plantwide.application.faults import quote, suggestion
 from plantwide.data import headings
 from plantwide.data.dataset import DataError, ReadSettings
 from plantwide.data.numbers import Column
 from plantwide.data.stamps import DAY_S, StampColumn, Times
 from plantwide.data.table import Heading
-from plantwide.spec.faults import quote, suggestion
 
 _SPREADSHEET_EPOCH = 25569  # its serial number for 1970-01-01
 _CLOCK_PARTS = {"day": DAY_S, "hour": 3600, "minute": 60, "min": 60, "second": 1, "sec": 1}

@@ -11,10 +11,10 @@ from typing import Any, BinaryIO
 import numpy as np
 from openpyxl import load_workbook
 
+from plantwide.application.faults import quote, suggestion
 from plantwide.data.cells import Kind, kind_of
 from plantwide.data.dataset import DataError
 from plantwide.data.rows import Rows
-from plantwide.spec.faults import quote, suggestion
 
 MAX_UNPACKED_BYTES = 1024**3
 MAX_SHEET_ROWS = 1_048_576

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from plantwide.lazy import loader as _loader
+from plantwide._lazy import loader as _loader
 
 if TYPE_CHECKING:
     from plantwide.identification.dmcplus import read_mdl

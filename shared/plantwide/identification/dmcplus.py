@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from plantwide.application.application import MAX_TAGS
+from plantwide.application.document import MAX_FILE_BYTES, MAX_VALUES
+from plantwide.application.faults import quote, suggestion
+from plantwide.application.models import MAX_COEFFICIENTS
 from plantwide.data.dataset import DataError
 from plantwide.data.headings import clean
 from plantwide.data.rows import line_blocks
 from plantwide.identification.files import application_name, rounded, tag_names, yaml_text
 from plantwide.messages import Array
-from plantwide.spec.application import MAX_TAGS
-from plantwide.spec.document import MAX_FILE_BYTES, MAX_VALUES
-from plantwide.spec.faults import quote, suggestion
-from plantwide.spec.models import MAX_COEFFICIENTS
 
 MAX_MDL_BYTES = 200 * 1024**2
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d{1,3})?"
@@ -93,7 +93,7 @@ class Imported:
 
     def save(self, folder: str | Path) -> None:
         """Writes model.yaml, summary.json and report.html."""
-        from plantwide.reports.imported import save_import
+        from plantwide.identification.dmcplus_report import save_import
 
         save_import(self, Path(folder))
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from plantwide.application.faults import quote
 from plantwide.data.dataset import SECONDS, Dataset
 from plantwide.messages import Array
-from plantwide.spec.faults import quote
 
 Span = tuple[float, float]
 

@@ -5,22 +5,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from plantwide.application.application import Application
+from plantwide.application.grammar import Node
+from plantwide.application.models import Equations, StateSpace
 from plantwide.messages import Array
 from plantwide.models.curves import curve_model
 from plantwide.models.equations import Ode, compile_ode
 from plantwide.models.linear import LinearModel, ModelError, from_dense, hold, reachable
-from plantwide.models.steady import require_finite, steady_state
-from plantwide.models.units import Units
-from plantwide.spec.application import Application
-from plantwide.spec.grammar import Node
-from plantwide.spec.models import Equations, StateSpace
+from plantwide.models.operating_point import require_finite, steady_state
+from plantwide.models.scaling import Scaling
 
 
 @dataclass(frozen=True)
 class Linearised:
     model: LinearModel
-    w: Units
-    y: Units
+    w: Scaling
+    y: Scaling
     x0: Array  # the states at the operating point; zero for a linear model
     ode: Ode | None = None
 
@@ -60,7 +60,9 @@ def linearise(
         x0 = ode.x_listed
     require_finite(ode, x0, w0, "at the nominal point")
     _, y0, A, B, C, D = ode.linearised(x0, w0, ode.p_listed)
-    w, y = (Units.about(at, []) if for_nmpc else _units(app, names, at) for names, at in ((inputs, w0), (outputs, y0)))
+    w, y = (
+        Scaling.about(at, []) if for_nmpc else _units(app, names, at) for names, at in ((inputs, w0), (outputs, y0))
+    )
     if not np.isfinite(y.zero).all():
         raise ModelError("an output with a log transform is not above 0 at the nominal point")
     per_w, per_y = 1 / w.slope(w0), y.slope(y0)[:, None]
@@ -86,9 +88,9 @@ def nominal(app: Application, name: str, asked_by: str) -> float:
     return 0.0
 
 
-def _units(app: Application, names: Sequence[Node], origin: Array) -> Units:
+def _units(app: Application, names: Sequence[Node], origin: Array) -> Scaling:
     tags = [app.tags.get(name) if isinstance(name, str) else None for name in names]
-    return Units.about(origin, [tag.transform if tag else None for tag in tags])
+    return Scaling.about(origin, [tag.transform if tag else None for tag in tags])
 
 
 def _state_space(spec: StateSpace, inputs: list[str], outputs: list[str], cycle_time: float) -> LinearModel:

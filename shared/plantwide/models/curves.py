@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
+from plantwide.application.models import Arx, ArxOutput, Curve, CurveModel, Step, StepResponse
 from plantwide.messages import Array
 from plantwide.models.linear import LinearModel, Matrix, ModelError, hold
 from plantwide.models.realisation import Siso, realise, split
-from plantwide.spec.models import Arx, ArxOutput, Curve, CurveModel, Step, StepResponse
 
 MAX_HISTORY = 5000  # cycles of one input
 MAX_STATES = 200_000

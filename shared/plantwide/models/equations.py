@@ -9,17 +9,17 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
+from plantwide.application.application import Application
+from plantwide.application.equations import Block
+from plantwide.application.faults import Problem, quote
+from plantwide.application.grammar import CONSTANTS, Node, derivative
+from plantwide.application.models import Equations
+from plantwide.application.quantities import Quantity
 from plantwide.messages import Array
 from plantwide.models.dae import Dae
 from plantwide.models.expressions import SHARP, build, column, signed_sqrt, strict_root
 from plantwide.models.linear import reachable
 from plantwide.models.symbolic import Evaluator
-from plantwide.spec.application import Application
-from plantwide.spec.equations import Block
-from plantwide.spec.faults import Problem, quote
-from plantwide.spec.grammar import CONSTANTS, Node, derivative
-from plantwide.spec.models import Equations
-from plantwide.spec.quantities import Quantity
 
 _LARGEST_DIRECT = 8  # linear equations that are solved together symbolically
 _ROUNDING = 1e-6  # of a root's argument at the listed point

@@ -8,9 +8,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from plantwide.application.formulas import TIME
+from plantwide.application.grammar import FUNCTIONS, Node
 from plantwide.messages import Array
-from plantwide.spec.formulas import TIME
-from plantwide.spec.grammar import FUNCTIONS, Node
 
 SHARP = 1e-10  # the width over which a root is rounded off at zero, where its true slope has no bound
 _WIDTH = 1e-3  # of the smooth functions, unless the equation gives one

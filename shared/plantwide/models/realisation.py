@@ -7,8 +7,8 @@ from itertools import zip_longest
 import numpy as np
 from scipy.linalg import schur, solve_sylvester
 
+from plantwide.application.models import Curve
 from plantwide.messages import Array
-from plantwide.spec.models import Curve
 
 _SLOWEST_STABLE = 1e-9  # per cycle
 

@@ -7,16 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from plantwide.application.application import Application
+from plantwide.application.controllers import Scenario
+from plantwide.application.faults import ApplicationError, Fault, Problem, path_of, quote, suggestion
+from plantwide.application.models import Equations
+from plantwide.application.signal_faults import SignalFault
 from plantwide.coordination.changes import TagChange
 from plantwide.messages import Array, PlantState
 from plantwide.models.linear import ModelError
 from plantwide.simulation.processes import process_of
 from plantwide.simulation.script import Script
-from plantwide.spec.application import Application
-from plantwide.spec.controllers import Scenario
-from plantwide.spec.faults import ApplicationError, Fault, Problem, path_of, quote, suggestion
-from plantwide.spec.models import Equations
-from plantwide.spec.signal_faults import SignalFault
 
 _RUNAWAY = 1e100
 

@@ -4,16 +4,16 @@ from typing import Protocol
 
 import numpy as np
 
-from plantwide.design import blame
+from plantwide.application.application import Application
+from plantwide.application.models import Equations
+from plantwide.control.augmented_model import errors_located_at
 from plantwide.messages import Array
 from plantwide.models.building import linear_form
 from plantwide.models.dae import Integrator
 from plantwide.models.equations import compile_ode, require_numbers
 from plantwide.models.linear import ModelError, compact
-from plantwide.models.rest import Rest
-from plantwide.models.steady import steady_state
-from plantwide.spec.application import Application
-from plantwide.spec.models import Equations
+from plantwide.models.operating_point import steady_state
+from plantwide.models.steady_state import SteadyState
 
 
 class Process(Protocol):
@@ -25,7 +25,7 @@ class Process(Protocol):
 
 
 def process_of(app: Application, model: str) -> Process:
-    with blame("models", model):
+    with errors_located_at("models", model):
         return (_Integrated if isinstance(app.models[model], Equations) else _Stepped)(app, model)
 
 
@@ -44,7 +44,7 @@ class _Stepped:
     def start(self, w: Array, initial: dict[str, float]) -> Array:
         """At rest for the starting inputs; a ramp is at its nominal level."""
         push = self._B @ self._form.w.scaled(w)
-        return Rest(self._form.model).solve(push[:, None])[0][:, 0] if push.any() else push
+        return SteadyState(self._form.model).solve(push[:, None])[0][:, 0] if push.any() else push
 
     def outputs(self, x: Array, w: Array, parameters: dict[str, float]) -> Array:
         return self._form.y.engineering(self._C @ x + self._D @ self._form.w.scaled(w))

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from plantwide.application.application import Application
 from plantwide.coordination import CycleRecord
 from plantwide.messages import Array
-from plantwide.spec.application import Application
 
 
 @dataclass
@@ -49,7 +49,7 @@ class Simulation:
 
     def save(self, folder: str | Path) -> None:
         """Writes trend.csv, summary.json and report.html, and makes the folder if it is not there."""
-        from plantwide.reports.simulation import save_simulation
+        from plantwide.simulation.report import save_simulation
 
         save_simulation(self, Path(folder))
 

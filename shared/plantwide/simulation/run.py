@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from plantwide.blocks import Blocks
+from plantwide.application.faults import ApplicationError, Fault
+from plantwide.control.blocks import Blocks
 from plantwide.coordination import (
     CycleInputs,
     CycleRecord,
@@ -19,7 +20,6 @@ from plantwide.coordination import (
 from plantwide.simulation.instruments import Instruments
 from plantwide.simulation.plant import PlantError, SimulatedPlant
 from plantwide.simulation.result import Simulation
-from plantwide.spec.faults import ApplicationError, Fault
 
 _MOST_NOTES = 200
 _LINES = ("setpoint", "low", "high")

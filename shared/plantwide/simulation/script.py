@@ -5,6 +5,10 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from plantwide.application.application import Application
+from plantwide.application.controllers import Event
+from plantwide.application.faults import Problem
+from plantwide.application.signal_faults import SignalFault
 from plantwide.coordination.changes import (
     CONTROLLER,
     MAX_PREVIEW_POINTS,
@@ -14,10 +18,6 @@ from plantwide.coordination.changes import (
     change_tag,
 )
 from plantwide.coordination.layout import valid_range
-from plantwide.spec.application import Application
-from plantwide.spec.controllers import Event
-from plantwide.spec.faults import Problem
-from plantwide.spec.signal_faults import SignalFault
 
 
 def _can_be_forecast(app: Application, tag: str, value: float) -> bool:

@@ -10,8 +10,8 @@ from plantwide_services.api.access import Operator
 from plantwide_services.api.backend import LARGEST_CYCLE, Deployed, Platform
 from plantwide_services.api.event_schemas import AlarmState, Events
 from plantwide_services.api.time_span import TimeSpan
-from plantwide_services.runtime.store import alarms, events
-from plantwide_services.runtime.store.events import Position, Selection, Source
+from plantwide_services.store import alarms, events
+from plantwide_services.store.events import Position, Selection, Source
 
 router = APIRouter(tags=["events"])
 

@@ -14,11 +14,11 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from plantwide_services.api.backend import Backend, Platform
 from plantwide_services.api.problems import documented
+from plantwide_services.process.service import OUTAGES
 from plantwide_services.runtime.errors import Unavailable
 from plantwide_services.runtime.metrics import Computed
 from plantwide_services.runtime.names import ServiceName
-from plantwide_services.runtime.service import OUTAGES
-from plantwide_services.runtime.store.tables import applications
+from plantwide_services.store.tables import applications
 
 router = APIRouter(tags=["health"])
 

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Path, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
-from plantwide.spec.faults import quote, suggestion
+from plantwide.application.faults import quote, suggestion
 from plantwide_services.api import units
 from plantwide_services.api.access import Engineer
 from plantwide_services.api.backend import LARGEST_CYCLE, Backend, Deployed, Name, Platform
@@ -17,8 +17,8 @@ from plantwide_services.api.schemas import AuditEntry, Trend, UnitChange
 from plantwide_services.api.time_span import TimeSpan
 from plantwide_services.runtime.deployment import Deployment
 from plantwide_services.runtime.errors import NotFound, Unavailable, fault, invalid, no_application
-from plantwide_services.runtime.store import applications, audit, history, trends
-from plantwide_services.runtime.store.trends import Line, Page, Series, Span
+from plantwide_services.store import applications, audit, history, trends
+from plantwide_services.store.trends import Line, Page, Series, Span
 
 router = APIRouter(tags=["history"])
 

@@ -9,7 +9,7 @@ from fastapi import APIRouter, Path, Query
 from pydantic import BaseModel, Field
 
 from plantwide.coordination import decode
-from plantwide.explanation import Explanation, explain
+from plantwide.coordination.explanation import Explanation, explain
 from plantwide_services.api import alarms, statistics, views
 from plantwide_services.api.backend import LARGEST_CYCLE, Deployed, Platform
 from plantwide_services.api.routes.history import get_cycle

@@ -17,8 +17,8 @@ from plantwide_services.api.job_schemas import Job, JobRequest, Upload
 from plantwide_services.api.problems import documented
 from plantwide_services.api.submission import Submission
 from plantwide_services.runtime.errors import Conflict, Invalid, Unavailable, fault, invalid
-from plantwide_services.runtime.store import audit, files, jobs
-from plantwide_services.runtime.store.files import PART_BYTES, Row
+from plantwide_services.store import audit, files, jobs
+from plantwide_services.store.files import PART_BYTES, Row
 
 router = APIRouter(tags=["jobs"], responses=documented({409: "It does not fit the present state"}))
 

@@ -14,8 +14,8 @@ from plantwide_services.api.job_schemas import NAME, Diff, FromJob, ModelVersion
 from plantwide_services.api.problems import documented
 from plantwide_services.api.submission import parsed
 from plantwide_services.runtime.errors import Conflict, fault, invalid
-from plantwide_services.runtime.store import applications, files, jobs, models
-from plantwide_services.runtime.store.files import Row
+from plantwide_services.store import applications, files, jobs, models
+from plantwide_services.store.files import Row
 
 router = APIRouter(tags=["models"])
 

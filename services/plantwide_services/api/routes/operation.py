@@ -22,10 +22,10 @@ from plantwide_services.api.schemas import (
     Summary,
     Switch,
 )
-from plantwide_services.runtime import changes
+from plantwide_services.bus.live import cycle_queue
 from plantwide_services.runtime.deployment import Deployment, settings_revision
 from plantwide_services.runtime.errors import Conflict
-from plantwide_services.runtime.live import cycle_queue
+from plantwide_services.store import changes
 
 router = APIRouter(tags=["operation"])
 

@@ -14,7 +14,7 @@ from plantwide_services.api.problems import documented
 from plantwide_services.api.schemas import Plant, PlantChange
 from plantwide_services.runtime.deployment import Deployment
 from plantwide_services.runtime.errors import Conflict
-from plantwide_services.runtime.store import audit
+from plantwide_services.store import audit
 
 router = APIRouter(tags=["simulator"], responses=documented({409: "Not a simulator link, or the plant is restarting"}))
 

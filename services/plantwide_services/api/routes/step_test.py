@@ -13,11 +13,11 @@ from plantwide_services.api.access import Engineer, Operator
 from plantwide_services.api.backend import Backend, Deployed, Platform
 from plantwide_services.api.job_schemas import FromJob, StepTest
 from plantwide_services.api.problems import documented
+from plantwide_services.bus.live import app_keys
 from plantwide_services.runtime.deployment import Deployment, request_in_force
 from plantwide_services.runtime.errors import Conflict, NotFound
-from plantwide_services.runtime.live import app_keys
 from plantwide_services.runtime.step_tests import ORDER, PLAN, Order, Run, run_of
-from plantwide_services.runtime.store import audit, files, jobs
+from plantwide_services.store import audit, files, jobs
 
 router = APIRouter(tags=["step test"], responses=documented({409: "It does not fit the present state"}))
 

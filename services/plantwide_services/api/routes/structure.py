@@ -5,16 +5,16 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Query, Request
 from pydantic import BaseModel, Field
 
+from plantwide.application import Application
+from plantwide.application.controllers import Schedule
+from plantwide.application.faults import Fault, quote, suggestion
+from plantwide.application.models import Equations
 from plantwide.coordination import Layout
-from plantwide.spec import Application
-from plantwide.spec.controllers import Schedule
-from plantwide.spec.faults import Fault, quote, suggestion
-from plantwide.spec.models import Equations
 from plantwide_services.api.access import Engineer
 from plantwide_services.api.backend import Deployed, Platform
 from plantwide_services.api.schemas import EXAMPLE_FILE
 from plantwide_services.runtime.errors import Invalid, NotFound
-from plantwide_services.runtime.store import applications
+from plantwide_services.store import applications
 
 router = APIRouter(tags=["structure"])
 
@@ -91,7 +91,7 @@ async def get_structure(deployment: Deployed, platform: Platform) -> Structure:
             stands_in_for=unit.stands_in_for,
             schedule=unit.spec.schedule,
         )
-        for name, unit in sorted(layout.units.items(), key=lambda item: levels.get(item[0], -1))
+        for name, unit in sorted(layout.controllers.items(), key=lambda item: levels.get(item[0], -1))
     }
     return Structure(
         description=app.description,
@@ -111,10 +111,12 @@ async def get_step_responses(
     region: Annotated[int, Query(ge=0, description="Of its schedule, from 1; 0 is the controller's own model")] = 0,
 ) -> Any:
     """Each CV's response to a unit step in each input, by the controller's linear model."""
-    units = Layout(await platform.catalog.get(deployment.digest)).units
-    if controller not in units:
-        raise NotFound(f"{deployment.name} has no controller {quote(controller)}{suggestion(controller, list(units))}")
-    if region >= (count := len(units[controller].models)):
+    controllers = Layout(await platform.catalog.get(deployment.digest)).controllers
+    if controller not in controllers:
+        raise NotFound(
+            f"{deployment.name} has no controller {quote(controller)}{suggestion(controller, list(controllers))}"
+        )
+    if region >= (count := len(controllers[controller].models)):
         raise NotFound(f"the last region of the controller {controller} is {count - 1}")
     source = await platform.database.read(applications.source, deployment, deployment.version)
     return await platform.ask_registry(

@@ -8,7 +8,7 @@ from plantwide_services.api.access import Admin, Caller
 from plantwide_services.api.backend import Platform
 from plantwide_services.api.problems import documented
 from plantwide_services.api.schemas import TOKEN_NAME, Me, NewToken, Token, TokenRequest
-from plantwide_services.runtime.store import tokens
+from plantwide_services.store import tokens
 
 router = APIRouter(tags=["access"])
 

@@ -10,7 +10,7 @@ from plantwide_services.api.deployment_schemas import DeployReply, DeployRequest
 from plantwide_services.api.problems import documented
 from plantwide_services.api.schemas import EXAMPLE_FILE, Stored, Version
 from plantwide_services.runtime.errors import Invalid
-from plantwide_services.runtime.store import applications
+from plantwide_services.store import applications
 
 router = APIRouter(tags=["versions"])
 

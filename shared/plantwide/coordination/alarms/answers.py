@@ -12,10 +12,10 @@ step many times over. Two trials can be open:
 
 from dataclasses import replace
 
-from plantwide.codec import message
 from plantwide.coordination.alarms.findings import Finding, Kind
 from plantwide.coordination.alarms.scales import Entry, Scale, Scales
 from plantwide.coordination.record import CycleRecord, Mode
+from plantwide.messages.codec import message
 
 Sensor = list[float]
 """The last reading, its gap, the mean size of a change, the smallest change (0 before two), and the readings seen."""

@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from plantwide.codec import message
 from plantwide.coordination.alarms.findings import Finding, Kind
 from plantwide.coordination.alarms.scales import Scales
 from plantwide.coordination.mv_states import OUT_OF_SERVICE
 from plantwide.coordination.record import Alarm, CycleRecord, Mode
+from plantwide.messages.codec import message
 
 _QUIET_CYCLES: dict[str, int] = {
     Kind.BAD_READING: 5,

@@ -49,7 +49,7 @@ class Scales:
         }
         self.batch_clocks = {unit.name: unit.spec.batch.clock for unit in layout.leads if unit.spec.batch}
         self.cycle_time, self.time_unit = app.cycle_time, app.time_unit
-        self.every = {name: unit.every for name, unit in layout.units.items()}
+        self.every = {name: unit.every for name, unit in layout.controllers.items()}
         self.slowest = max(self.every.values(), default=1)
 
 

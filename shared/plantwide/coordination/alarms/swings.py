@@ -7,11 +7,11 @@ turning points is a leg. A swing is a run of legs whose periods are alike and wh
 import math
 from dataclasses import replace
 
-from plantwide.codec import message
 from plantwide.coordination.alarms.answers import RESOLUTION, Sensor
 from plantwide.coordination.alarms.findings import Finding, Kind
 from plantwide.coordination.alarms.scales import Scales
 from plantwide.coordination.record import CycleRecord, Mode
+from plantwide.messages.codec import message
 
 Trace = list[float]
 """What changes in every cycle; `_follow` names the items. A bare list is the quickest to build and to encode."""

@@ -4,7 +4,6 @@ from collections.abc import Collection
 from dataclasses import field
 from typing import Any
 
-from plantwide.codec import message
 from plantwide.coordination.alarms import conditions, latches
 from plantwide.coordination.alarms.answers import Hearing, Sensor, Trial
 from plantwide.coordination.alarms.latches import Latch
@@ -12,6 +11,7 @@ from plantwide.coordination.alarms.scales import scales_of
 from plantwide.coordination.alarms.swings import Run, Survey, Trace
 from plantwide.coordination.layout import Layout
 from plantwide.coordination.record import Alarm, CycleRecord
+from plantwide.messages.codec import message
 
 
 @message

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from plantwide.application.application import Application
+from plantwide.application.faults import quote, suggestion
 from plantwide.data.dataset import DataError, Dataset
 from plantwide.identification.fitting.settings import FitSettings
 from plantwide.identification.runs import Run
 from plantwide.messages import Array
-from plantwide.spec.application import Application
-from plantwide.spec.faults import quote, suggestion
 
 MAX_ROWS = 200_000
 

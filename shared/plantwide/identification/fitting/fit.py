@@ -6,6 +6,9 @@ from itertools import count
 
 import numpy as np
 
+from plantwide.application.application import Application
+from plantwide.application.faults import ApplicationError, Fault, Problem, path_of, quote, suggestion
+from plantwide.application.models import Equations
 from plantwide.data.dataset import DataError, Dataset
 from plantwide.identification.comparison import Comparison, start_rows
 from plantwide.identification.fitting.experiments import Experiment, experiment_of, measured_variables
@@ -16,9 +19,6 @@ from plantwide.identification.fitting.settings import FitSettings
 from plantwide.identification.fitting.statistics import spread_of
 from plantwide.messages import Array
 from plantwide.models.equations import compile_ode
-from plantwide.spec.application import Application
-from plantwide.spec.faults import ApplicationError, Fault, Problem, path_of, quote, suggestion
-from plantwide.spec.models import Equations
 
 _POOR = 0.2  # of the readings' spread: a median error that calls for other starting points
 _RESTARTS = 8

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from plantwide.application.models import Equations
 from plantwide.identification.fitting.experiments import Experiment
 from plantwide.identification.fitting.shooting import Shot, Stepper
 from plantwide.messages import Array
 from plantwide.models.equations import Ode
 from plantwide.models.newton import newton
-from plantwide.spec.models import Equations
 
 MAX_VALUES = 200
 _MOST_STEPS = 2_000_000

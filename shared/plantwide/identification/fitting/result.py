@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from plantwide.application.application import Application
 from plantwide.identification.comparison import Comparison, agreement
 from plantwide.identification.files import rounded, yaml_text
 from plantwide.identification.fitting.problem import Unknown
 from plantwide.identification.fitting.settings import FitSettings
 from plantwide.identification.fitting.statistics import Spread
 from plantwide.messages import Array
-from plantwide.spec.application import Application
 
 _Z_95 = 1.96
 
@@ -115,6 +115,6 @@ class Fitted:
 
     def save(self, folder: str | Path) -> None:
         """Writes fitted.yaml, summary.json, report.html and, if there was one, validation.csv."""
-        from plantwide.reports.fitting import save_fit
+        from plantwide.identification.fitting.report import save_fit
 
         save_fit(self, Path(folder))

@@ -5,6 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from plantwide.application.application import Application
+from plantwide.application.faults import quote, suggestion
+from plantwide.application.references import MAX_DELAY_CYCLES
 from plantwide.data.dataset import SECONDS, DataError, Dataset, counted
 from plantwide.identification.comparison import Comparison, start_rows
 from plantwide.identification.linear import diagnostics
@@ -17,9 +20,6 @@ from plantwide.identification.linear.search import Found, search
 from plantwide.identification.linear.settings import IdentifySettings
 from plantwide.identification.runs import Run
 from plantwide.messages import Array
-from plantwide.spec.application import Application
-from plantwide.spec.faults import quote, suggestion
-from plantwide.spec.references import MAX_DELAY_CYCLES
 
 _FEWEST_READINGS = 12
 

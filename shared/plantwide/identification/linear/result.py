@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from plantwide.application.application import Application
 from plantwide.identification.comparison import Comparison
 from plantwide.identification.linear.curves import Curve
 from plantwide.identification.linear.prediction import Predictor
 from plantwide.identification.linear.settings import IdentifySettings, Method, Outcome
 from plantwide.messages import Array
-from plantwide.spec.application import Application
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,6 +93,6 @@ class Identification:
 
     def save(self, folder: str | Path) -> None:
         """Writes model.yaml, application.yaml, summary.json, report.html and, if there was one, validation.csv."""
-        from plantwide.reports.identification import save_identification
+        from plantwide.identification.linear.report import save_identification
 
         save_identification(self, Path(folder))

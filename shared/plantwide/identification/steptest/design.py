@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.signal import fftconvolve, max_len_seq
 
+from plantwide.application.application import Application
+from plantwide.application.faults import ApplicationError, Fault, quote, suggestion
 from plantwide.data.dataset import DataError
 from plantwide.identification.files import rounded
 from plantwide.identification.steptest.sequencer import Plan, TestedMv, WatchedCv
 from plantwide.identification.steptest.settings import StepTestSettings
 from plantwide.messages import Array
 from plantwide.simulation.plant import PlantError, SimulatedPlant
-from plantwide.spec.application import Application
-from plantwide.spec.faults import ApplicationError, Fault, quote, suggestion
 
 MAX_CYCLES = 100_000
 _PROBE_CYCLES = 2400
@@ -21,13 +21,13 @@ _ROOM = 0.8  # of the way to a CV's limit that the plan may use
 
 
 @dataclass(frozen=True)
-class Design:
+class AugmentedModel:
     plan: Plan
     hold: int  # cycles
     notes: list[str]
 
 
-def design_test(app: Application, settings: StepTestSettings | None = None) -> Design:
+def design_test(app: Application, settings: StepTestSettings | None = None) -> AugmentedModel:
     """Raises ApplicationError or DataError for bad input."""
     settings = settings or StepTestSettings()
     for key in (key for key in ("sample_time", "mvs", "cvs") if not getattr(app, key)):
@@ -69,7 +69,7 @@ def design_test(app: Application, settings: StepTestSettings | None = None) -> D
             if free.all()
             else "by the model, these amplitudes may take a CV outside its limits, and the test would then pause"
         )
-    return Design(_plan(app, mvs, pattern * amplitudes, ramps, settling), hold, notes)
+    return AugmentedModel(_plan(app, mvs, pattern * amplitudes, ramps, settling), hold, notes)
 
 
 def _amplitude(app: Application, name: str, settings: StepTestSettings) -> float:

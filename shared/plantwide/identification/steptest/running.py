@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from plantwide.application.application import Application
 from plantwide.data.dataset import Dataset, Series
-from plantwide.identification.steptest.design import MAX_CYCLES, Design, design_test
+from plantwide.identification.steptest.design import MAX_CYCLES, AugmentedModel, design_test
 from plantwide.identification.steptest.sequencer import State, step
 from plantwide.identification.steptest.settings import StepTestSettings
 from plantwide.simulation.plant import PlantError, SimulatedPlant
-from plantwide.spec.application import Application
 
 
 @dataclass(repr=False)
 class StepTest:
     app: Application
     settings: StepTestSettings
-    design: Design
+    design: AugmentedModel
     data: Dataset | None = None  # a row a cycle: the readings, and the MVs applied from then on
     pauses: list[dict[str, Any]] = field(default_factory=list)
     failure: str = ""
@@ -42,7 +42,7 @@ class StepTest:
 
     def save(self, folder: str | Path) -> None:
         """Writes plan.csv, summary.json, report.html and, if it was run, data.csv."""
-        from plantwide.reports.steptest import save_step_test
+        from plantwide.identification.steptest.report import save_step_test
 
         save_step_test(self, Path(folder))
 

@@ -1,0 +1,136 @@
+"""An application's blocks, built on first use. They hold caches only: all that matters travels in the calls."""
+
+import json
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from plantwide.application.application import Application
+from plantwide.control.augmented_model import AugmentedModel, errors_located_at
+from plantwide.control.estimation.extended import ExtendedFilter
+from plantwide.control.estimation.filters import Filter
+from plantwide.control.estimation.late_results import step_with_labs
+from plantwide.control.estimation.linear import LinearFilter
+from plantwide.control.estimation.moving_horizon import MovingHorizon
+from plantwide.control.linear.regulator import Lqr, Regulator
+from plantwide.control.nonlinear.nmpc import Nmpc
+from plantwide.control.nonlinear_model import NonlinearModel
+from plantwide.control.targets.batch import BatchSelector
+from plantwide.control.targets.linear import LinearSelector
+from plantwide.control.targets.nonlinear import NonlinearSelector
+from plantwide.control.targets.selector import Selector
+from plantwide.coordination.layout import ControllerLayout, Layout
+from plantwide.coordination.settings import Settings
+from plantwide.messages import BlockCall, BlockReply, ControlInputs, Estimate, FilterState, Measurement, ModelVariant
+from plantwide.models.linear import ModelError
+
+
+class ControllerBlocks:
+    """The blocks of one controller, for one variant of its model."""
+
+    def __init__(self, augmented: AugmentedModel) -> None:
+        self.augmented = augmented
+        self._nonlinear = NonlinearModel(augmented) if augmented.controller.kind == "nmpc" else None
+
+    @cached_property
+    def estimator(self) -> Filter:
+        kalman = ExtendedFilter(self._nonlinear) if self._nonlinear else LinearFilter(self.augmented)
+        return (
+            MovingHorizon(kalman, self._nonlinear) if self.augmented.controller.spec.estimator.type == "mhe" else kalman
+        )
+
+    @cached_property
+    def target(self) -> Selector | BatchSelector:
+        if self.augmented.controller.spec.batch:
+            return BatchSelector(self.augmented)
+        return NonlinearSelector(self._nonlinear) if self._nonlinear else LinearSelector(self.augmented)
+
+    @cached_property
+    def regulator(self) -> Regulator | Nmpc:
+        if self._nonlinear:
+            return Nmpc(self._nonlinear)
+        return Lqr(self.augmented) if self.augmented.controller.spec.formulation == "lqr" else Regulator(self.augmented)
+
+
+class Blocks:
+    def __init__(self, app: Application) -> None:
+        self.app, self.layout = app, Layout(app)
+        self._plain: dict[tuple[str, int], ControllerBlocks] = {}
+        self._multiplied: dict[tuple[str, int], dict[str, ControllerBlocks]] = {}
+
+    def controller_blocks(self, name: str, variant: ModelVariant) -> ControllerBlocks:
+        key, controller = (name, variant.region), self.layout.controllers[name]
+        if key not in self._plain:
+            self._plain[key] = ControllerBlocks(AugmentedModel(controller, ModelVariant(variant.region, {})))
+        if not variant.gains:
+            return self._plain[key]
+        variants, gains = self._multiplied.get(key, {}), json.dumps(variant.gains, sort_keys=True)
+        if gains not in variants:
+            controller_blocks = ControllerBlocks(AugmentedModel(controller, variant, self._plain[key].augmented))
+            self._multiplied[key] = variants = dict([*variants.items(), (gains, controller_blocks)][-2:])
+        return variants[gains]
+
+    def warm(self, kind: str) -> None:
+        """Builds what the first cycle will need. Raises Problem for a controller that cannot be built."""
+        for controller in self.layout.controllers.values():
+            if kind in controller.block_kinds:
+                self.warm_one(controller, kind)
+
+    def warm_one(self, controller: ControllerLayout, kind: str) -> None:
+        settings = Settings(self.app)
+        for region in range(len(controller.models)):
+            with errors_located_at(*controller.place), np.errstate(all="ignore"):
+                controller_blocks = self.controller_blocks(
+                    controller.name, ModelVariant(region, settings.gains(controller))
+                )
+                block = getattr(controller_blocks, kind if kind in ("estimator", "target") else "regulator")
+                if isinstance(block, Selector | Nmpc):
+                    block.scaled_tuning(settings.tuning(controller, 0))
+                elif isinstance(block, Regulator):
+                    _warm_regulator(block, settings, controller)
+
+    def run(self, call: BlockCall) -> BlockReply:
+        """Never raises: a block that breaks is a failed cycle, and the cycle knows what to do about that."""
+        try:
+            with np.errstate(all="ignore"):
+                if isinstance(call.inputs, Measurement):
+                    step = partial(self._estimate, call.controller)
+                    if memory := self.layout.controllers[call.controller].lab_memory:
+                        return BlockReply(*step_with_labs(step, memory, call.state, call.inputs))
+                    return BlockReply(*step(call.state, call.inputs))
+                return BlockReply(*self._decide(call.kind, call.controller, call.state, call.inputs))
+        except Exception as error:
+            cause = str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
+            return BlockReply(error=cause[:300] or type(error).__name__)
+
+    def _decide(self, kind: str, name: str, state: Any, inputs: ControlInputs) -> tuple[Any, Any]:
+        controller_blocks = self.controller_blocks(name, inputs.variant)
+        return (controller_blocks.target if kind == "target" else controller_blocks.regulator).step(state, inputs)
+
+    def _estimate(
+        self, name: str, states: list[FilterState] | None, inputs: Measurement
+    ) -> tuple[list[FilterState], Estimate]:
+        """Every region's model is estimated all the time, so that a change of region finds it up to date."""
+        results = []
+        for region in range(len(self.layout.controllers[name].models)):
+            estimator = self.controller_blocks(name, ModelVariant(region, inputs.variant.gains)).estimator
+            state = estimator.rescaled(states[region]) if states else None
+            if state is not None and state.gains != inputs.variant.gains:
+                before = self.controller_blocks(name, ModelVariant(region, state.gains)).estimator
+                state = estimator.take_over(state, before)
+            results.append(estimator.step(state, inputs))
+        return [state for state, _ in results], results[inputs.variant.region][1]
+
+
+def _warm_regulator(block: Regulator, settings: Settings, controller: ControllerLayout) -> None:
+    scaled_tuning = block.scaled_tuning(settings.tuning(controller, 0))
+    if scaled_tuning.mv.on.any() and not scaled_tuning.l1:
+        zones = (scaled_tuning.limited & ~scaled_tuning.tracked).any()
+        for has_mv_target in [True] if scaled_tuning.economics else [False, True] if zones else [False]:
+            if (
+                block.gain(scaled_tuning, has_mv_target) is None
+                if isinstance(block, Lqr)
+                else block.problem(scaled_tuning, has_mv_target).note
+            ):
+                raise ModelError("its model has an unstable mode that its MVs cannot reach")

@@ -1,0 +1,1 @@
+"""Offline questions about an application: its whole check, analysis, optimisation and comparison."""

@@ -1,0 +1,1 @@
+"""Several applications on one scenario."""
