@@ -156,7 +156,7 @@ class Control:
 
     def _origin(self, number: int, state: CycleState, deployment: Deployment) -> dict[str, bytes]:
         """What a replay needs and cannot get from the cycles before this one."""
-        origin = {"state_before": encode(state)} if number >= self._snapshot_due or not state.memories else {}
+        origin = {"state_before": encode(state)} if number >= self._snapshot_due or not state.controllers else {}
         if origin or deployment.overrides != self._overrides_saved:
             origin["overrides"] = json.dumps(deployment.overrides).encode()
         return origin

@@ -8,8 +8,8 @@ import numpy as np
 
 from plantwide.application import Application
 from plantwide.control.blocks import Blocks
+from plantwide.control.stepper import Stepper
 from plantwide.coordination import (
-    CycleInputs,
     CycleRecord,
     CycleState,
     Mode,
@@ -20,8 +20,6 @@ from plantwide.coordination import (
     carry_state,
     change_tag,
     decode,
-    run_cycle,
-    run_directly,
 )
 from plantwide.coordination.likeness import time_factor
 from plantwide.reports.files import write_json, write_trend
@@ -45,18 +43,17 @@ class Future:
 
 def run_on(settings: Settings, state: CycleState, now: Present, cycles: range, tick: Callable[[], None]) -> Future:
     app = settings.app
-    blocks, plant_state, mode = Blocks(app), now.state, Mode.CONTROL
-    future = Future({tag: [] for tag in blocks.layout.tags})
+    stepper, plant_state = Stepper(Blocks(app), settings, state, cycles.start), now.state
+    future = Future({tag: [] for tag in stepper.blocks.layout.tags})
     try:
         for cycle in cycles:
-            inputs = CycleInputs(cycle, now.read(plant_state, cycle - cycles.start), mode, settings)
-            state, record = run_directly(run_cycle(blocks.layout, state, inputs), blocks.run)
+            record = stepper.step(now.read(plant_state, cycle - cycles.start))
             for tag, path in future.values.items():
                 path.append(record.values[tag])
                 future.limits[tag] = {key: record.tags[tag][key] for key in ("setpoint", "low", "high")}
             future.failed_cycles += record.failed
             if record.shed:
-                mode, future.failure = Mode.STANDBY, f"at {record.time:g} {app.time_unit}, {record.reason}"
+                future.failure = f"at {record.time:g} {app.time_unit}, {record.reason}"
             plant_state = now.plant.advance(plant_state, record.moves)
             tick()
     except PlantError as error:

@@ -8,20 +8,17 @@ from typing import Any
 
 from plantwide.application import Application
 from plantwide.control.blocks import Blocks
+from plantwide.control.stepper import Stepper
 from plantwide.coordination import (
     BlockCall,
     BlockReply,
-    CycleInputs,
     CycleRecord,
-    CycleState,
     Mode,
     Overrides,
     Settings,
     carry_changes,
     decode,
     note_writes,
-    run_cycle,
-    run_directly,
 )
 from plantwide.coordination.layout import size_of
 from plantwide.coordination.mv_states import DOUBTED, FOLLOWING, OUT_OF_SERVICE, MvState
@@ -48,31 +45,30 @@ def recompute(
 
     The loop is open. Each cycle is given the plant as it was, whatever the cycle before would have written.
     """
-    blocks, version, state = Blocks(other) if other else None, None, CycleState()
+    stepper, version = Stepper(Blocks(other)) if other else None, None
     overrides: Overrides = {}
-    settings: Settings | None = None
     for stored in records.leading_to(first, last):
         seen = stored.record
-        if seen["version"] != version:
+        if is_new_version := seen["version"] != version:
             version, recorded_app = seen["version"], records.version(seen["version"])
-            blocks, settings = blocks if other else Blocks(recorded_app), None
-            _expect_same_signals(blocks, recorded_app, seen)
-        assert blocks is not None
-        if stored.overrides is not None or settings is None or settings.time_of(seen["cycle"]) != seen["time"]:
+            if not other:
+                stepper = Stepper(Blocks(recorded_app), state=stepper.state if stepper else None)
+        assert stepper is not None
+        app = stepper.blocks.app
+        if is_new_version:
+            _expect_same_signals(stepper.blocks, recorded_app, seen)
+        if is_new_version or stored.overrides is not None or stepper.settings.time_of(seen["cycle"]) != seen["time"]:
             overrides = overrides if stored.overrides is None else stored.overrides
             carried = carry_changes(recorded_app, other, overrides, seen["time"]).overrides if other else overrides
-            settings = Settings(blocks.app, carried, offset_of_record(blocks.app, seen["cycle"], seen["time"]))
+            stepper.settings = Settings(app, carried, offset_of_record(app, seen["cycle"], seen["time"]))
         if other:
-            state.signals.mvs.update(_mvs_as_they_stood(other, seen))
+            stepper.state.signals.mvs.update(_mvs_as_they_stood(other, seen))
         elif stored.state:
-            state = decode(stored.state)
-        state, record = _cycle(blocks, state, settings, seen, as_it_ran=other is None)
-        if seen.get("step_test"):  # no controller made these moves, so there is nothing to work out again
-            record = replace(record, mode=Mode.CONTROL, moves=seen["moves"])
-            note_writes(state, record.moves)
+            stepper.state = decode(stored.state)
+        record = _step_again(stepper, seen, as_it_ran=other is None)
         if record.cycle >= first:
             moves = {mv: (seen["moves"].get(mv), record.moves.get(mv)) for mv in seen["moves"] | record.moves}
-            yield Outcome(record.cycle, record.time, moves, list(_differences(blocks.app, seen, record, tolerance)))
+            yield Outcome(record.cycle, record.time, moves, list(_differences(app, seen, record, tolerance)))
 
 
 def _mvs_as_they_stood(app: Application, seen: dict[str, Any]) -> dict[str, MvState]:
@@ -91,8 +87,7 @@ def _mvs_as_they_stood(app: Application, seen: dict[str, Any]) -> dict[str, MvSt
     return states
 
 
-def _expect_same_signals(blocks: Blocks | None, recorded: Application, seen: dict[str, Any]) -> None:
-    assert blocks is not None
+def _expect_same_signals(blocks: Blocks, recorded: Application, seen: dict[str, Any]) -> None:
     where, app = f"version {seen['version']}, which ran cycle {seen['cycle']}", blocks.app
     if not app.controllers:
         raise Invalid(f"{app.name}: controllers: there are none, so there is nothing to replay")
@@ -102,24 +97,25 @@ def _expect_same_signals(blocks: Blocks | None, recorded: Application, seen: dic
         raise Invalid(f"{app.name}: {where}, has no readings of {', '.join(missing[:20])}")
 
 
-def _cycle(
-    blocks: Blocks, state: CycleState, settings: Settings, seen: dict[str, Any], as_it_ran: bool
-) -> tuple[CycleState, CycleRecord]:
+def _step_again(stepper: Stepper, seen: dict[str, Any], as_it_ran: bool) -> CycleRecord:
+    """`as_it_ran` repeats the blocks that got no answer, the rounds that there was time for, and the rules of then."""
     numbers, unanswered = itertools.count(), seen["unanswered"] if as_it_ran else {}
 
     def run(call: BlockCall) -> BlockReply:
         cause = unanswered.get(str(next(numbers)))
-        return BlockReply(error=cause) if cause else blocks.run(call)
+        return BlockReply(error=cause) if cause else stepper.blocks.run(call)
 
     def has_time(rounds: int) -> bool:
         return not as_it_ran or rounds < seen["rounds"]
 
     windup = {tag: part["windup"] for tag, part in seen["variables"].items() if part.get("windup")}
-    mode = Mode(seen["requested_mode"])
-    inputs = CycleInputs(seen["cycle"], seen["readings"], mode, settings, seen["ages"], windup, has_time)
-    if as_it_ran and seen.get("alarms") is None:  # a record of release 0.1.0
-        inputs = replace(inputs, first_release_rules=True)
-    return run_directly(run_cycle(blocks.layout, state, inputs), run)
+    stepper.cycle, stepper.mode = seen["cycle"], Mode(seen["requested_mode"])
+    stepper.first_release_rules = as_it_ran and seen.get("alarms") is None
+    record = stepper.step(seen["readings"], ages=seen["ages"], windup=windup, run_block=run, has_time=has_time)
+    if seen.get("step_test"):  # no controller made these moves, so there is nothing to work out again
+        record = replace(record, mode=Mode.CONTROL, moves=seen["moves"])
+        note_writes(stepper.state, record.moves)
+    return record
 
 
 def _differences(app: Application, seen: dict[str, Any], record: CycleRecord, tolerance: float) -> Iterator[str]:

@@ -3,7 +3,8 @@
 from plantwide.coordination.carried_changes import carry_changes, carry_over
 from plantwide.coordination.carried_state import carry_state
 from plantwide.coordination.changes import CONTROLLER, Overrides, SettingsError, TagChange, change_tag
-from plantwide.coordination.cycle import CycleInputs, CycleState, note_writes, run_cycle, run_directly
+from plantwide.coordination.context import CycleInputs
+from plantwide.coordination.cycle import CycleState, note_writes, run_cycle, run_directly
 from plantwide.coordination.layout import Layout
 from plantwide.coordination.record import CycleRecord, Mode
 from plantwide.coordination.settings import Settings

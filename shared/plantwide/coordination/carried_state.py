@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from plantwide.application.application import Application
 from plantwide.coordination.alarms import Watch, keep_subjects
 from plantwide.coordination.changes import RETURNED_AT, Overrides
-from plantwide.coordination.controller_cycle import ControllerState
+from plantwide.coordination.controller_state import ControllerState
 from plantwide.coordination.cycle import CycleState
 from plantwide.coordination.labs import is_current
 from plantwide.coordination.layout import ControllerLayout, Layout
@@ -38,7 +38,8 @@ def carry_state(old_app: Application, new_app: Application, state: CycleState, n
     switch = _Switch(old, new, next_cycle, tags)
     signals = _carry_signals(switch, state.signals)
     memories = {
-        name: _carry_memory(switch, controller, state.memories, signals) for name, controller in new.controllers.items()
+        name: _carry_memory(switch, controller, state.controllers, signals)
+        for name, controller in new.controllers.items()
     }
     unpredicted = {
         cv for name, controller in new.controllers.items() if memories[name].estimator is None for cv in controller.cvs
@@ -122,7 +123,14 @@ def _knows_its_scales(memory: ControllerState) -> bool:
 def _without_plans(memory: ControllerState) -> ControllerState:
     """Plans and warm starts were made for other limits, weights or horizons."""
     return replace(
-        memory, target=None, regulator=None, plan=None, plan_in_use=False, aim={}, has_mv_target=False, aimed=(0, 0)
+        memory,
+        target=None,
+        regulator=None,
+        plan=None,
+        plan_in_use=False,
+        target_values={},
+        has_mv_target=False,
+        target_origin=(0, 0),
     )
 
 

@@ -1,19 +1,21 @@
-"""One controller's part in one cycle: the calls that it needs, and what it makes of the replies."""
+"""One controller's part in one cycle: the block calls that it needs, and what it makes of the replies."""
 
 import math
 import zlib
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 
-from plantwide.coordination import tuning_changes as adjust
+from plantwide.coordination import tuning_changes
+from plantwide.coordination.batch_clock import read_batch_clock
+from plantwide.coordination.context import CycleContext
+from plantwide.coordination.controller_state import ControllerState
 from plantwide.coordination.layout import ControllerLayout
-from plantwide.coordination.read_backs import ReadBacks
 from plantwide.coordination.record import Mode
-from plantwide.coordination.settings import Settings
-from plantwide.coordination.signals import LOST, Signals
+from plantwide.coordination.schedule import region_now
+from plantwide.coordination.signals import LOST
+from plantwide.coordination.standing_plan import StandingPlan
 from plantwide.messages import (
     Array,
     BlockCall,
@@ -26,285 +28,289 @@ from plantwide.messages import (
     Status,
     Target,
 )
-from plantwide.messages.codec import message
 
-
-@message
-class ControllerState:
-    """What a controller carries from one cycle to the next."""
-
-    estimator: Any = None
-    target: Any = None
-    regulator: Any = None
-    region: int | None = None
-    y: Array | None = None  # the last estimate, for controllers whose models need it
-    plan: Plan | None = None
-    plan_cycle: int = 0
-    plan_in_use: bool = False  # its moves have been written so far, so the rest of it can still be followed
-    aim: dict[str, float] = field(default_factory=dict)  # the last target, by tag
-    has_mv_target: bool = False  # as in that target
-    aimed: tuple[int, int] = (0, 0)  # the cycle of the plant-wide layer's target, and a checksum of its goals
-    step: int | None = None  # the last of its own cycles that it ran
-    failures: int = 0  # in a row, in control
-    idle: bool = False  # it failed or held, and nothing moved its MVs
-    began: int | None = None  # the first cycle of its batch
-    labs: list[tuple[int, int, float]] = field(default_factory=list)  # not yet counted: sampling cycle, CV, value
-
-
-@dataclass(frozen=True)
-class CycleContext:
-    """What all controllers share in one cycle."""
-
-    cycle: int
-    mode: Mode
-    signals: Signals
-    settings: Settings
-    windup: Mapping[str, str]
-    read_backs: ReadBacks
-    first_release_rules: bool
+_MOST_WAITING_LAB_RESULTS = 100
 
 
 class ControllerCycle:
-    def __init__(self, controller: ControllerLayout, memory: ControllerState, moment: CycleContext) -> None:
-        self.controller, self.cycle, self.signals, self.settings = (
-            controller,
-            moment.cycle,
-            moment.signals,
-            moment.settings,
-        )
-        self._moment, self._before = moment, memory
-        self.memory = replace(memory)  # its own until the cycle ends
-        self.due = memory.step != moment.cycle // controller.every
-        labs = [
-            (self.cycle - age, i, v)
-            for i, cv in enumerate(controller.cvs)
-            for age, v in self.signals.results.get(cv, ())
-        ]
-        self._keep(region=_region(controller, memory.region, self.signals), labs=memory.labs + labs)
-        self.variant = ModelVariant(self.memory.region or 0, self.settings.gains(controller))
+    """Its steps come in this order, each `ask` followed by its `take`:
+
+        estimator -> prepare -> target -> regulator -> conclude -> next_state
+
+    When controllers exchange plans, the steps from `prepare` to the regulator are repeated. They are skipped when the
+    controller is not due, when it holds (`hold_reason`), and once a block has failed (`failure`). `before` is never
+    changed, so a cycle can be begun again from it.
+    """
+
+    def __init__(self, layout: ControllerLayout, before: ControllerState, context: CycleContext) -> None:
+        self.layout, self.name, self.before, self.context = layout, layout.name, before, context
+        cycle, settings = context.cycle, context.settings
+
+        # Whether it runs in this cycle, and on which model.
+        self.is_due = before.step != cycle // layout.every
+        self.is_on = settings.is_on(layout.stands_in_for or layout.name)
+        self._batch = read_batch_clock(layout, before.began, context)
+        self._region = region_now(layout, before.region, context.signals)
+        self.variant = ModelVariant(self._region or 0, settings.gains(layout))
+
+        # What keeps it from planning, if anything does.
+        self.hold_reason = self._batch.hold_reason or ("" if self.is_on else "it is switched off")
+        self.failure = ""
+        self.notes: list[str] = []
+
+        # This cycle's results.
         self.estimate: Estimate | None = None
         self.target: Target | None = None
         self.plan: Plan | None = None
-        self.failure = ""
-        self.on = self.settings.is_on(controller.stands_in_for or controller.name)
-        self.hold = "" if self.on else "it is switched off"  # why it does not plan, although nothing failed
-        self.notes: list[str] = []
         self.received: dict[str, tuple[str, int | None, Array]] = {}  # by input: the giver, its plan's cycle, the path
-        self._situation: ControlInputs | None = None
-        self._elapsed = self._batch_clock()
+        self._control_inputs: ControlInputs | None = None
 
-    def _keep(self, **changes: Any) -> None:
-        vars(self.memory).update(changes)
-
-    def _batch_clock(self) -> int:
-        """Its own cycles since the batch began. Until then the estimator stays at the model's listed states."""
-        batch, app, began = self.controller.spec.batch, self.settings.app, self.memory.began
-        if batch is None:
-            return 0
-        if batch.clock is None:
-            began = None if self._moment.mode is Mode.STANDBY else self.cycle if began is None else began
-        elif batch.clock in self.signals.good:
-            began = self.cycle - max(round(self.signals.good[batch.clock] / app.cycle_time), 0)
-        elapsed = 0 if began is None else (self.cycle - began) // self.controller.every
-        self._keep(began=began)
-        if elapsed == 0:
-            self._before = replace(self._before, estimator=None, regulator=None)
-        if batch.clock and self.signals.quality[batch.clock] == LOST:
-            self.hold = "its batch clock cannot be read"
-        elif elapsed >= self.controller.app.cycle_at(batch.duration):
-            self.hold = "its batch has ended"
-        return elapsed
+        # The latest of each kind: an earlier cycle's, until this one gives a new one.
+        self.latest_outputs = before.y
+        self.standing_plan = None
+        if before.plan is not None:
+            self.standing_plan = StandingPlan(before.plan, before.plan_cycle, layout.every, before.plan_in_use)
+        self.target_values, self.has_mv_target = before.target_values, before.has_mv_target
+        self._target_origin = before.target_origin
+        self._block_states = {"estimator": before.estimator, "target": before.target, "regulator": before.regulator}
+        self._failures, self._is_idle = before.failures, before.idle
+        self._lab_results = before.labs + self._new_lab_results()
 
     @property
-    def going(self) -> bool:
-        return not (self.failure or self.hold)
+    def can_plan(self) -> bool:
+        return not (self.failure or self.hold_reason)
 
     @property
-    def guides(self) -> bool:
-        """Of the plant-wide layer: it has a target for this cycle."""
-        return self.going and bool(self.memory.aim)
+    def is_starting(self) -> bool:
+        """Its estimator starts from the readings. So it does in every cycle until a batch has begun."""
+        return self.before.estimator is None or self._is_before_batch
 
     @property
-    def starting(self) -> bool:
-        return self._before.estimator is None
+    def _is_before_batch(self) -> bool:
+        return self.layout.spec.batch is not None and self._batch.elapsed == 0
 
-    def ahead(self, tag: str) -> list[tuple[int, float]]:
-        """Announced values, by its own cycles from now."""
-        return [(-(-cycles // self.controller.every), value) for cycles, value in self.settings.ahead(tag, self.cycle)]
+    def announced(self, tag: str) -> list[tuple[int, float]]:
+        """A setpoint's or a DV's announced values, each with the controller's own cycles from now, rounded up."""
+        ahead = self.context.settings.ahead(tag, self.context.cycle)
+        return [(math.ceil(cycles / self.layout.every), value) for cycles, value in ahead]
 
-    def ask_estimator(self, unmeasured: dict[str, float]) -> BlockCall:
-        controller, signals, read_backs = self.controller, self.signals, self._moment.read_backs
-        known = signals.state.last_known | read_backs.positions | unmeasured
-        w = [known.get(name, math.nan) for name in controller.w]
+    # The estimator
+
+    def _new_lab_results(self) -> list[tuple[int, int, float]]:
+        cycle, results = self.context.cycle, self.context.signals.results
+        if not results:
+            return []
+        return [(cycle - age, i, value) for i, cv in enumerate(self.layout.cvs) for age, value in results.get(cv, ())]
+
+    def ask_estimator(self, from_others: dict[str, float]) -> BlockCall:
+        """`from_others` are other controllers' values for the inputs that no reading gives."""
+        layout, context, signals = self.layout, self.context, self.context.signals
+        known = signals.state.last_known | context.read_backs.positions | from_others
+        w = [known.get(name, math.nan) for name in layout.w]
+        y = [math.nan if cv in signals.results else signals.good.get(cv, math.nan) for cv in layout.cvs]
+        labs = [(round((context.cycle - sampled) / layout.every), i, value) for sampled, i, value in self._lab_results]
         unread = []
-        if (signals.causes or read_backs.unsure) and not self._moment.first_release_rules:
-            held = (signals.causes.keys() | read_backs.unsure) - unmeasured.keys()
-            unread = [j for j, name in enumerate(controller.w) if name in held]
-        y = [math.nan if cv in signals.results else signals.good.get(cv, math.nan) for cv in controller.cvs]
-        labs = [(round((self.cycle - sampled) / controller.every), i, value) for sampled, i, value in self.memory.labs]
-        inputs = Measurement(self.cycle // controller.every, self.variant, np.array(w), np.array(y), labs, unread)
-        return BlockCall("estimator", controller.name, self._before.estimator, inputs)
+        if (signals.causes or context.read_backs.unsure) and not context.first_release_rules:
+            held = (signals.causes.keys() | context.read_backs.unsure) - from_others.keys()
+            unread = [j for j, name in enumerate(layout.w) if name in held]
+        measurement = Measurement(context.cycle // layout.every, self.variant, np.array(w), np.array(y), labs, unread)
+        return BlockCall("estimator", self.name, None if self.is_starting else self.before.estimator, measurement)
 
     def take_estimate(self, reply: BlockReply) -> None:
         if reply.error:
             self.failure = f"estimator: {reply.error}"
             return
-        self.estimate = reply.result
-        self._keep(estimator=reply.state, y=reply.result.y)
+        self.estimate, self.latest_outputs = reply.result, reply.result.y
+        self._block_states["estimator"] = reply.state
 
-    def prepare(self, forecast: Array, idle: Collection[str], layer: "ControllerCycle | None") -> None:
-        """Gathers what the target and the regulator need. `idle` are MVs that it plans but nobody will move."""
+    # The steady target and the plan
+
+    def prepare(self, forecast: Array, idle_mvs: Collection[str], plant_wide: "ControllerCycle | None") -> None:
+        """Gathers what the target and the regulator need. `idle_mvs` are MVs that it plans but nobody will move."""
         assert self.estimate is not None
-        controller, windup, tuning = (
-            self.controller,
-            self._moment.windup,
-            self.settings.tuning(self.controller, self.cycle),
+        layout, context, signals = self.layout, self.context, self.context.signals
+        tuning = context.settings.tuning(layout, context.cycle)
+        lost = [tag for tag in signals.causes if signals.quality[tag] == LOST]
+        out_of_use = {*lost, *context.read_backs.unavailable, *idle_mvs}
+        if out_of_use or context.windup or plant_wide:
+            tuning = tuning_changes.copied(tuning)
+            if plant_wide and plant_wide.can_guide:
+                tuning_changes.follow(tuning, layout, plant_wide.target_values, plant_wide.has_mv_target)
+            if tuning_changes.drop_lost(tuning, layout, out_of_use):
+                self.hold_reason = "none of its CVs can be read"
+            tuning_changes.block_directions(tuning, layout, context.windup, self.estimate.w)
+        preview = sorted((steps, i, value) for i, cv in enumerate(layout.cvs) for steps, value in self.announced(cv))
+        self._control_inputs = ControlInputs(
+            self.variant, tuning, self.estimate, forecast, preview, None, self._batch.elapsed
         )
-        lost = [tag for tag in self.signals.causes if self.signals.quality[tag] == LOST]
-        lost += self._moment.read_backs.unavailable
-        if lost or idle or windup or layer:
-            tuning = adjust.copied(tuning)
-            if layer and layer.guides:
-                adjust.follow(tuning, controller, layer.memory.aim, layer.memory.has_mv_target)
-            if adjust.drop_lost(tuning, controller, {*lost, *idle}):
-                self.hold = "none of its CVs can be read"
-            adjust.block_directions(tuning, controller, windup, self.estimate.w)
-        preview = sorted((n, i, value) for i, cv in enumerate(controller.cvs) for n, value in self.ahead(cv))
-        self._situation = ControlInputs(self.variant, tuning, self.estimate, forecast, preview, None, self._elapsed)
-
-    def needs_target(self) -> bool:
-        """Of the plant-wide layer, whose target may stand for several cycles."""
-        assert self._situation is not None
-        tuning, (cycle, checksum) = self._situation.tuning, self.memory.aimed
-        now, lasts = zlib.crc32(tuning.mvs.tobytes() + tuning.cvs.tobytes()), self.controller.spec.sample_time or 0
-        if self.memory.aim and checksum == now and self.cycle - cycle < self.controller.app.cycle_at(lasts):
-            self.due = False
-        else:
-            self._keep(aimed=(self.cycle, now))
-        return self.due
-
-    def path_of(self, name: str, now: float) -> Array | None:
-        """A tag's planned values from this cycle on: from today's plan if there is one yet, else from the last."""
-        controller, plan, age = self.controller, self.memory.plan, self.cycle - self.memory.plan_cycle
-        if plan is None or self.hold or not self._still_good(age):
-            return None
-        if name in controller.u:
-            return plan.u[:, controller.u.index(name)].repeat(controller.every)[age:] if self._may_move(name) else None
-        if name not in controller.y:
-            return None
-        path = self._by_cycle(plan.y[:, controller.y.index(name)])[age:]
-        return path + (now - path[0])
-
-    def expected_change(self, output: int) -> float:
-        """By its plan, from its last estimate to now."""
-        plan, age = self.memory.plan, self.cycle - self.memory.plan_cycle
-        if plan is None or not self.memory.plan_in_use or not 0 < age <= len(plan.u) * self.controller.every:
-            return 0.0
-        path = self._by_cycle(plan.y[:, output])
-        return float(path[age] - path[(age - 1) // self.controller.every * self.controller.every])
-
-    def _by_cycle(self, path: Array) -> Array:
-        every = self.controller.every
-        return (
-            path
-            if every == 1
-            else np.interp(np.arange((len(path) - 1) * every + 1) / every, np.arange(len(path)), path)
-        )
-
-    def _still_good(self, age: int) -> bool:
-        """A plan outlasts a few failed cycles, provided that it has been followed so far."""
-        plan, steps = self.memory.plan, age // self.controller.every
-        if plan is None or steps >= len(plan.u):
-            return False
-        return not self.failure or (self.memory.plan_in_use and steps < self.settings.app.max_failed_cycles)
-
-    def _may_move(self, mv: str) -> bool:
-        """Not by a plan that is older than a move by hand, since that plan would undo the move."""
-        read_backs = self._moment.read_backs
-        if mv not in self.signals.good or mv in read_backs.unavailable:
-            return False
-        is_planned_from_base = self.memory.plan is None or self.memory.plan_cycle >= read_backs.states[mv].based_in
-        return is_planned_from_base and self.settings.of(mv, self.controller, self.cycle)["enabled"]
 
     def ask_target(self) -> BlockCall:
-        assert self._situation is not None
-        return BlockCall("target", self.controller.name, self.memory.target, self._situation)
+        assert self._control_inputs is not None
+        return BlockCall("target", self.name, self._block_states["target"], self._control_inputs)
 
     def take_target(self, reply: BlockReply) -> None:
         if reply.error or not reply.result.status.usable:
-            self._keep(target=None)
+            self._block_states["target"] = None
             self._fail(f"target: {reply.error or reply.result.detail}")
             return
         self.target = target = reply.result
-        aim = dict(zip(self.controller.u + self.controller.y, target.u.tolist() + target.y.tolist(), strict=True))
-        self._keep(
-            target=reply.state,
-            aim=aim if self.controller.plans or target.status is Status.OPTIMAL else {},
-            has_mv_target=target.has_mv_target,
-        )
+        self._block_states["target"], self.has_mv_target = reply.state, target.has_mv_target
+        if self.layout.plans or target.status is Status.OPTIMAL:
+            values = target.u.tolist() + target.y.tolist()
+            self.target_values = dict(zip(self.layout.u + self.layout.y, values, strict=True))
+        else:  # the plant-wide layer guides others only by a target that it is sure of
+            self.target_values = {}
 
     def ask_regulator(self) -> BlockCall:
-        assert self._situation is not None
-        inputs = replace(self._situation, target=self.target)
-        return BlockCall(self.controller.kind, self.controller.name, self._before.regulator, inputs)
+        """Every round of an exchange starts from the last cycle's warm start, so none depends on the one before."""
+        assert self._control_inputs is not None
+        warm_start = None if self._is_before_batch else self.before.regulator
+        return BlockCall(self.layout.kind, self.name, warm_start, replace(self._control_inputs, target=self.target))
 
     def take_plan(self, reply: BlockReply) -> None:
-        plan = reply.result
+        plan, kind = reply.result, self.layout.kind
         if reply.error or not plan.status.usable:
-            self._fail(f"{self.controller.kind}: {reply.error or f'{plan.status}, {plan.detail}'}")
+            self._fail(f"{kind}: {reply.error or f'{plan.status}, {plan.detail}'}")
         elif not (np.isfinite(plan.u).all() and np.isfinite(plan.y).all()):
-            self._fail(f"{self.controller.kind}: the plan is not finite")
+            self._fail(f"{kind}: the plan is not finite")
         else:
-            self.plan = plan
-            self._keep(regulator=reply.state, plan=plan, plan_cycle=self.cycle)
-        self.plan = self.plan or plan
+            self.plan, self._block_states["regulator"] = plan, reply.state
+            self.standing_plan = StandingPlan(plan, self.context.cycle, self.layout.every, self.before.plan_in_use)
+        self.plan = self.plan or plan  # the record shows a failed plan's status
 
     def _fail(self, cause: str) -> None:
-        """The plan of an earlier round of this cycle stands."""
+        """The plan of an earlier round of this cycle stands, if there is one."""
         if self.plan is None:
             self.failure = cause
         else:
             self.notes.append(f"the exchange stopped early, because of its {cause}")
 
-    def conclude(self, mode: Mode, writes: bool, stand_in: str | None) -> dict[str, float]:
-        """The values wanted for the MVs that this controller may write. Failure falls back on the last good plan."""
-        memory, age, in_control = self.memory, self.cycle - self.memory.plan_cycle, mode is Mode.CONTROL
-        usable = memory.plan is not None and not (self.hold or stand_in) and mode is not Mode.STANDBY
-        usable = usable and self._still_good(age) and (age == 0 or memory.plan_in_use or not (in_control and writes))
-        row = memory.plan.u[age // self.controller.every].tolist() if usable and memory.plan else None
-        self._keep(
-            regulator=memory.regulator if self.going and row else None,
-            plan=memory.plan if row else None,
-            plan_in_use=row is not None and in_control and writes,
-            aim=memory.aim if self.target or not (self.due or self.hold or mode is Mode.STANDBY) else {},
-            step=self.cycle // self.controller.every,
-        )
-        if self.due:
-            failures = memory.failures + 1 if self.failure and in_control and not stand_in else 0
-            idle = not (self.going or row or stand_in)
-            self._keep(failures=failures, idle=idle, labs=[] if self.estimate else memory.labs[-100:])
-        self.notes += [part.detail for part in (self.target, self.plan) if part and part.detail and not self.failure]
+    # The plant-wide layer, whose target may stand for several cycles
+
+    @property
+    def can_guide(self) -> bool:
+        return self.can_plan and bool(self.target_values)
+
+    def wait_if_target_stands(self) -> None:
+        """It is no longer due if its last target is young enough, and was made for the same tuning."""
+        assert self._control_inputs is not None
+        tuning, cycle = self._control_inputs.tuning, self.context.cycle
+        checksum = zlib.crc32(tuning.mvs.tobytes() + tuning.cvs.tobytes())
+        made_in, made_for = self._target_origin
+        lifetime = self.layout.app.cycle_at(self.layout.spec.sample_time or 0)
+        if self.target_values and made_for == checksum and cycle - made_in < lifetime:
+            self.is_due = False
+        else:
+            self._target_origin = (cycle, checksum)
+
+    # What other controllers are told
+
+    def path_of(self, name: str, now: float) -> Array | None:
+        """A tag's planned values from this cycle on. An output's path is shifted to start at `now`."""
+        layout, cycle, standing = self.layout, self.context.cycle, self._plan_to_follow()
+        if standing is None:
+            return None
+        if name in layout.u:
+            return standing.mv_path(layout.u.index(name), cycle) if self._may_move(name) else None
+        if name not in layout.y:
+            return None
+        path = standing.output_path(layout.y.index(name), cycle)
+        return path + (now - path[0])
+
+    def _plan_to_follow(self) -> StandingPlan | None:
+        """A plan outlasts a few failed cycles, provided that it has been followed so far."""
+        standing = self.standing_plan
+        if standing is None or self.hold_reason:
+            return None
+        steps = standing.steps_taken(self.context.cycle)
+        if steps >= len(standing.plan.u):
+            return None
+        if self.failure and not (standing.is_in_use and steps < self.context.settings.app.max_failed_cycles):
+            return None
+        return standing
+
+    def _may_move(self, mv: str) -> bool:
+        """Not by a plan that is older than a move by hand, since that plan would undo the move."""
+        context = self.context
+        if mv not in context.signals.good or mv in context.read_backs.unavailable:
+            return False
+        if self.standing_plan and self.standing_plan.made_in < context.read_backs.states[mv].based_in:
+            return False
+        return context.settings.of(mv, self.layout, context.cycle)["enabled"]
+
+    # The end of the cycle
+
+    def conclude(self, mode: Mode, is_acting: bool, stand_in: str | None) -> dict[str, float]:
+        """Settles which plan stands, and gives the values that it wants for the MVs that it may write.
+
+        `is_acting` is false for a fallback that is not needed, and for a controller whose `stand_in` acts for it.
+        """
+        writes = is_acting and mode is Mode.CONTROL
+        self._settle_plan(mode, writes, stand_in)
+        is_target_outdated = self.is_due or self.hold_reason or mode is Mode.STANDBY
+        if self.target is None and is_target_outdated:
+            self.target_values = {}
+        if self.is_due:
+            self._failures = self._failures + 1 if self.failure and mode is Mode.CONTROL and not stand_in else 0
+            self._is_idle = not (self.can_plan or self.standing_plan or stand_in)
+            self._lab_results = [] if self.estimate else self._lab_results[-_MOST_WAITING_LAB_RESULTS:]
+        self.notes += self._closing_notes(mode, is_acting, stand_in)
+        return self._wanted_moves() if is_acting and self.is_on else {}
+
+    def _settle_plan(self, mode: Mode, writes: bool, stand_in: str | None) -> None:
+        """An older plan cannot be joined part of the way through, since its earlier moves were never made."""
+        standing = None if stand_in or mode is Mode.STANDBY else self._plan_to_follow()
+        if standing and writes and not standing.is_in_use and standing.made_in != self.context.cycle:
+            standing = None
+        self.standing_plan = standing and StandingPlan(standing.plan, standing.made_in, self.layout.every, writes)
+        if not (standing and self.can_plan):
+            self._block_states["regulator"] = None
+
+    def _closing_notes(self, mode: Mode, is_acting: bool, stand_in: str | None) -> list[str]:
         if self.failure:
-            action = f"following the plan of cycle {memory.plan_cycle}" if row else "holding its MVs still"
-            action = f"{stand_in} stands in" if stand_in else action
-            action = action if self.controller.plans else "each controller uses its own targets"
-            self.notes.append(f"{self.failure}; {action}" if in_control and (writes or stand_in) else self.failure)
-        elif self.hold and writes and mode is not Mode.STANDBY:
-            self.notes.append(f"holding its MVs still, because {self.hold}")
-        written = enumerate(self.controller.spec.mvs if writes and self.on else ())
-        if row:
-            return {mv: row[j] for j, mv in written if self._may_move(mv)}
-        if self._moment.first_release_rules:  # a hold wrote the read-back
-            return {mv: self.signals.good[mv] for _, mv in written if self._may_move(mv)}
+            matters = mode is Mode.CONTROL and (is_acting or stand_in)
+            return [f"{self.failure}; {self._remedy(stand_in)}" if matters else self.failure]
+        notes = [result.detail for result in (self.target, self.plan) if result and result.detail]
+        if self.hold_reason and is_acting and mode is not Mode.STANDBY:
+            notes.append(f"holding its MVs still, because {self.hold_reason}")
+        return notes
+
+    def _remedy(self, stand_in: str | None) -> str:
+        if not self.layout.plans:
+            return "each controller uses its own targets"
+        if stand_in:
+            return f"{stand_in} stands in"
+        if self.standing_plan:
+            return f"following the plan of cycle {self.standing_plan.made_in}"
+        return "holding its MVs still"
+
+    def _wanted_moves(self) -> dict[str, float]:
+        mvs = self.layout.spec.mvs
+        if self.standing_plan:
+            planned = self.standing_plan.mvs_at(self.context.cycle)
+            return {mv: planned[j] for j, mv in enumerate(mvs) if self._may_move(mv)}
+        if self.context.first_release_rules:  # a hold wrote the read-back
+            return {mv: self.context.signals.good[mv] for mv in mvs if self._may_move(mv)}
         return {}
 
+    def next_state(self) -> ControllerState:
+        standing = self.standing_plan
+        return ControllerState(
+            **self._block_states,
+            region=self._region,
+            y=self.latest_outputs,
+            plan=standing.plan if standing else None,
+            plan_cycle=standing.made_in if standing else 0,
+            plan_in_use=standing.is_in_use if standing else False,
+            target_values=self.target_values,
+            has_mv_target=self.has_mv_target,
+            target_origin=self._target_origin,
+            step=self.context.cycle // self.layout.every,
+            failures=self._failures,
+            idle=self._is_idle,
+            began=self._batch.began,
+            labs=self._lab_results,
+        )
 
-def _region(controller: ControllerLayout, last: int | None, signals: Signals) -> int | None:
-    schedule = controller.spec.schedule
-    if schedule is None or (value := signals.good.get(schedule.by)) is None:
-        return last
-    lowest, here, highest = (
-        sum(value + margin >= region.above for region in schedule.regions)
-        for margin in (-schedule.hysteresis, 0, schedule.hysteresis)
-    )
-    return here if last is None else min(max(last, lowest), highest)
+
+ControllerCycles = dict[str, ControllerCycle]

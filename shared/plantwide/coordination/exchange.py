@@ -4,56 +4,57 @@ from typing import Any
 
 import numpy as np
 
-from plantwide.coordination.controller_cycle import ControllerCycle
-from plantwide.coordination.layout import ControllerLayout
+from plantwide.coordination.controller_cycle import ControllerCycle, ControllerCycles
 from plantwide.messages import Array
 
-ControllerCycles = dict[str, ControllerCycle]
 
-
-def acting(turns: ControllerCycles, name: str) -> ControllerCycle:
+def acting(controllers: ControllerCycles, name: str) -> ControllerCycle:
     """The controller itself, or its fallback while that stands in."""
-    turn = turns[name]
-    spare = turns.get(turn.controller.spec.fallback or "")
-    if spare is None or not spare.going or spare.memory.plan is None:
-        return turn
-    stood_in = spare.memory.plan_in_use and turn.memory.plan is None and not turn.hold  # and this cycle is undecided
-    return spare if turn.failure or stood_in else turn
+    controller = controllers[name]
+    fallback = controllers.get(controller.layout.spec.fallback or "")
+    if fallback is None or not fallback.can_plan or fallback.standing_plan is None:
+        return controller
+    is_undecided = controller.standing_plan is None and not controller.hold_reason  # it has yet to plan in this cycle
+    return fallback if controller.failure or (fallback.standing_plan.is_in_use and is_undecided) else controller
 
 
-def unmeasured_inputs(turns: ControllerCycles, turn: ControllerCycle, fresh: bool) -> dict[str, float]:
+def unmeasured_inputs(controllers: ControllerCycles, taker: ControllerCycle, fresh: bool) -> dict[str, float]:
     """Other controllers' values for the inputs that no reading gives: their `fresh` estimates, else predictions."""
     values = {}
-    for name, provider in turn.controller.providers.items():
-        givers = (acting(turns, provider), turns[provider])
-        for other in givers if name not in turn.signals.good else ():
-            if name in other.controller.y and other.memory.y is not None:
-                i = other.controller.y.index(name)
-                values[name] = other.memory.y[i] + (0.0 if fresh and other.estimate else other.expected_change(i))
+    for name, provider in taker.layout.providers.items():
+        if name in taker.context.signals.good:
+            continue
+        for giver in (acting(controllers, provider), controllers[provider]):
+            if name in giver.layout.y and giver.latest_outputs is not None:
+                i, change = giver.layout.y.index(name), 0.0
+                if giver.standing_plan and not (fresh and giver.estimate):
+                    change = giver.standing_plan.expected_change(i, giver.context.cycle)
+                values[name] = giver.latest_outputs[i] + change
                 break
     return values
 
 
-def forecast(turns: ControllerCycles, turn: ControllerCycle, exchanging: bool) -> Array:
-    """(steps, n_v) in the controller's own cycles. Notes in `turn.received` what came from whom."""
-    assert turn.estimate is not None
-    controller, app = turn.controller, turn.settings.app
-    now, estimated = turn.estimate.w[len(controller.u) :].copy(), unmeasured_inputs(turns, turn, fresh=True)
+def forecast(controllers: ControllerCycles, taker: ControllerCycle, exchanging: bool) -> Array:
+    """Its inputs v, (steps, n_v) in its own cycles: as another controller plans them, as announced, or else held.
+
+    Notes in `taker.received` what came from whom.
+    """
+    assert taker.estimate is not None
+    layout, app = taker.layout, taker.context.settings.app
+    now, estimated = taker.estimate.w[len(layout.u) :].copy(), unmeasured_inputs(controllers, taker, fresh=True)
     columns: dict[int, Array] = {}
-    turn.received = {}
-    for j, name in enumerate(controller.v):
+    taker.received = {}
+    for j, name in enumerate(layout.v):
         now[j] = estimated.get(name, now[j])
-        if name in controller.providers and exchanging:
-            giver = acting(turns, controller.providers[name])
+        if name in layout.providers and exchanging:
+            giver = acting(controllers, layout.providers[name])
             path = giver.path_of(name, now[j])
-            turn.received[name] = (
-                giver.controller.name,
-                None if path is None else giver.memory.plan_cycle,
-                now[j : j + 1] if path is None else path,
-            )
-            if path is not None:
-                columns[j] = _in_steps(path, controller, name in app.mvs)
-        elif name in app.dvs and (points := turn.ahead(name)):
+            if path is None or giver.standing_plan is None:
+                taker.received[name] = (giver.name, None, now[j : j + 1])
+            else:
+                taker.received[name] = (giver.name, giver.standing_plan.made_in, path)
+                columns[j] = _in_steps(path, layout.every, is_held=name in app.mvs)
+        elif name in app.dvs and (points := taker.announced(name)):
             columns[j] = np.full(points[-1][0] + 1, now[j])
             for steps, value in points:
                 columns[j][steps:] = value
@@ -61,40 +62,42 @@ def forecast(turns: ControllerCycles, turn: ControllerCycle, exchanging: bool) -
     rows[:] = now
     for j, column in columns.items():
         rows[: len(column), j], rows[len(column) :, j] = column, column[-1]
-    return rows[: controller.spec.horizon + 1] if controller.spec.horizon else rows
+    return rows[: layout.spec.horizon + 1] if layout.spec.horizon else rows
 
 
-def _in_steps(path: Array, controller: ControllerLayout, held: bool) -> Array:
-    if controller.every == 1 or not held:
-        return path[:: controller.every]
-    return np.pad(path, (0, -len(path) % controller.every), mode="edge").reshape(-1, controller.every).mean(axis=1)
+def _in_steps(path: Array, cycles_per_step: int, is_held: bool) -> Array:
+    """A slow controller takes an MV's mean over each of its steps, and samples anything else."""
+    if cycles_per_step == 1 or not is_held:
+        return path[::cycles_per_step]
+    return np.pad(path, (0, -len(path) % cycles_per_step), mode="edge").reshape(-1, cycles_per_step).mean(axis=1)
 
 
-def exchanges(turns: ControllerCycles, writers: dict[str, ControllerLayout]) -> tuple[list[dict[str, Any]], float]:
+def exchanges(controllers: ControllerCycles, writers: dict[str, str]) -> tuple[list[dict[str, Any]], float]:
     """Who got whose plan, with the widest gap between what was assumed and what the giver then planned.
 
     Also the widest such gap as a share of its tag's span. A shadow MV's does not count: no exchange would close it.
+    `writers` has the name of each MV's controller.
     """
     found: dict[tuple[str, str, str], dict[str, Any]] = {}
     worst = 0.0
-    for turn in (turn for turn in turns.values() if turn.plan and not turn.failure):
-        assumed = [("forecast", name, *part) for name, part in turn.received.items()]
-        for mv in (mv for mv in turn.controller.spec.shadow_mvs if mv in writers):
-            if (path := turn.path_of(mv, 0.0)) is not None:
-                assumed.append(("shadow", mv, writers[mv].name, None, path))
-        for kind, name, giver, planned_at, path in assumed:
-            actual = acting(turns, giver).path_of(name, path[0])
+    for taker in (controller for controller in controllers.values() if controller.plan and not controller.failure):
+        assumed = [("forecast", name, *origin) for name, origin in taker.received.items()]
+        for mv in (mv for mv in taker.layout.spec.shadow_mvs if mv in writers):
+            if (path := taker.path_of(mv, 0.0)) is not None:
+                assumed.append(("shadow", mv, writers[mv], None, path))
+        for kind, name, giver, planned_in, path in assumed:
+            actual = acting(controllers, giver).path_of(name, path[0])
             gap = 0.0 if actual is None else _gap(path, actual)
             if gap and kind == "forecast":
-                worst = max(worst, gap / _span(turn, name, path))
+                worst = max(worst, gap / _span(taker, name, path))
             entry: dict[str, Any] = {
                 "from": giver,
-                "to": turn.controller.name,
+                "to": taker.name,
                 "kind": kind,
-                "plan_of_cycle": planned_at,
+                "plan_of_cycle": planned_in,
                 "disagreement": {},
             }
-            found.setdefault((giver, turn.controller.name, kind), entry)["disagreement"][name] = gap
+            found.setdefault((giver, taker.name, kind), entry)["disagreement"][name] = gap
     return list(found.values()), worst
 
 
@@ -103,8 +106,8 @@ def _gap(assumed: Array, actual: Array) -> float:
     return float(np.abs(assumed[at] - actual).max())
 
 
-def _span(turn: ControllerCycle, name: str, path: Array) -> float:
-    mv = turn.settings.app.mvs.get(name)
+def _span(taker: ControllerCycle, name: str, path: Array) -> float:
+    mv = taker.context.settings.app.mvs.get(name)
     if mv and mv.low is not None and mv.high is not None and mv.high > mv.low:
         return mv.high - mv.low
     return float(np.abs(path).max()) or 1.0

@@ -78,6 +78,7 @@ class Layout:
         # The controller that speaks for a tag: an MV's writer, and the last one to act on a CV.
         in_order = [controller for level in self.levels for controller in level if not controller.stands_in_for]
         self.owners = {tag: controller for controller in in_order for tag in controller.spec.mvs + controller.cvs}
+        self.writers = {tag: controller.name for tag, controller in self.owners.items() if tag in app.mvs}
 
     def _connect(self, controller: ControllerLayout) -> None:
         others = [other for other in self.leads if other.name not in (controller.name, controller.stands_in_for)]

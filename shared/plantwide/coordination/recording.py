@@ -2,15 +2,16 @@
 
 import math
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from plantwide.coordination.controller_cycle import ControllerCycle, CycleContext
+from plantwide.coordination.context import CycleContext, CycleInputs
+from plantwide.coordination.controller_cycle import ControllerCycle, ControllerCycles
 from plantwide.coordination.layout import Layout
 from plantwide.coordination.mv_states import DOUBTED, FOLLOWING, OUT_OF_SERVICE, STUCK
 from plantwide.coordination.read_backs import ReadBacks
-from plantwide.coordination.record import ControllerRecord
+from plantwide.coordination.record import ControllerRecord, CycleRecord, Mode
 from plantwide.coordination.signals import GOOD, HELD, LOST, PREDICTED, Signals
 from plantwide.messages import Array
 
@@ -24,43 +25,110 @@ _READ_BACK_NOTES = {
 }
 
 
-def of_controller(turn: ControllerCycle) -> ControllerRecord:
-    controller = turn.controller
-    estimate: dict[str, Any] = {}
-    target: dict[str, Any] = {}
-    plan: dict[str, Any] = {}
-    if e := turn.estimate:
-        estimate = {
-            "cvs": dict(zip(controller.y, e.y.tolist(), strict=True)),
-            "prediction_errors": dict(zip(controller.cvs, e.prediction_error.tolist(), strict=True)),
-            "states": e.states,
-            "disturbances": e.disturbances,
-            "detail": e.detail,
-        }
-    if t := turn.target:
-        target = {
-            "status": str(t.status),
-            "mvs": dict(zip(controller.u, t.u.tolist(), strict=True)),
-            "cvs": dict(zip(controller.y, t.y.tolist(), strict=True)),
-            "active_limits": t.active,
-            "given_up": t.given_up,
-            "imbalance": t.imbalance,
-            "detail": t.detail,
-        }
-    if p := turn.plan:
-        plan = {"status": str(p.status), "solver": p.solver, "active_limits": p.active, "detail": p.detail}
-    if p and not turn.failure:
-        steps = _recorded_steps(len(p.u), len(controller.u) + len(controller.y))
-        plan |= {
-            "steps": steps * controller.every,
-            "mvs": [controller.u, p.u[steps]],
-            "cvs": [controller.y, p.y[steps]],
-        }
-        plan["forecasts_from"] = {name: giver for name, (giver, *_) in turn.received.items()}
-    status = (plan or target).get("status", "standby" if turn.due else "waiting")
-    status = "failed" if turn.failure else "off" if not turn.on else "holding" if turn.hold else status
-    model = controller.models[turn.variant.region]
-    return ControllerRecord(status, bool(turn.failure), "; ".join(turn.notes), model, estimate, target, plan)
+class Outcome(NamedTuple):
+    """What a cycle decided."""
+
+    mode: Mode
+    shed_cause: str
+    failed: bool
+    moves: dict[str, float]
+    exchanges: list[dict[str, Any]]
+    rounds: int
+
+
+def of_cycle(
+    layout: Layout,
+    inputs: CycleInputs,
+    context: CycleContext,
+    controllers: ControllerCycles,
+    actors: ControllerCycles,
+    outcome: Outcome,
+) -> CycleRecord:
+    """`actors` has each lead controller, or the fallback that stood in for it. The alarms are filled in later."""
+    parts = {name: of_controller(controller) for name, controller in controllers.items()}
+    notes = [f"shed to standby: {outcome.shed_cause}"] if outcome.shed_cause else []
+    notes += [f"{name}: {part.detail}" for name, part in parts.items() if part.detail]
+    notes += of_read_backs(context.read_backs) + of_signals(context.signals)
+    followed = {mv: value for mv, value in outcome.moves.items() if mv not in context.read_backs.unavailable}
+    values = {tag: followed.get(tag, context.signals.good.get(tag)) for tag in layout.tags}
+    targets = {tag: actors[owner.name].target_values.get(tag) for tag, owner in layout.owners.items()}
+    return CycleRecord(
+        cycle=context.cycle,
+        time=context.settings.time_of(context.cycle),
+        mode=outcome.mode,
+        reason="; ".join(notes),
+        shed=bool(outcome.shed_cause),
+        failed=outcome.failed,
+        readings={tag: finite(inputs.readings.get(tag)) for tag in layout.tags},
+        moves=outcome.moves,
+        values=values,
+        targets={tag: value for tag, value in targets.items() if value is not None},
+        tags={tag: of_tag(layout, context, parts, outcome.moves, tag, value) for tag, value in values.items()},
+        controllers=parts,
+        exchanges=outcome.exchanges,
+        rounds=outcome.rounds,
+        ages=dict(inputs.ages),
+        alarms=[],
+    )
+
+
+def of_controller(controller: ControllerCycle) -> ControllerRecord:
+    estimate, target, plan = _of_estimate(controller), _of_target(controller), _of_plan(controller)
+    if controller.failure:
+        status = "failed"
+    elif not controller.is_on:
+        status = "off"
+    elif controller.hold_reason:
+        status = "holding"
+    else:
+        status = (plan or target).get("status", "standby" if controller.is_due else "waiting")
+    model = controller.layout.models[controller.variant.region]
+    return ControllerRecord(
+        status, bool(controller.failure), "; ".join(controller.notes), model, estimate, target, plan
+    )
+
+
+def _of_estimate(controller: ControllerCycle) -> dict[str, Any]:
+    if (estimate := controller.estimate) is None:
+        return {}
+    return {
+        "cvs": dict(zip(controller.layout.y, estimate.y.tolist(), strict=True)),
+        "prediction_errors": dict(zip(controller.layout.cvs, estimate.prediction_error.tolist(), strict=True)),
+        "states": estimate.states,
+        "disturbances": estimate.disturbances,
+        "detail": estimate.detail,
+    }
+
+
+def _of_target(controller: ControllerCycle) -> dict[str, Any]:
+    if (target := controller.target) is None:
+        return {}
+    return {
+        "status": str(target.status),
+        "mvs": dict(zip(controller.layout.u, target.u.tolist(), strict=True)),
+        "cvs": dict(zip(controller.layout.y, target.y.tolist(), strict=True)),
+        "active_limits": target.active,
+        "given_up": target.given_up,
+        "imbalance": target.imbalance,
+        "detail": target.detail,
+    }
+
+
+def _of_plan(controller: ControllerCycle) -> dict[str, Any]:
+    if (plan := controller.plan) is None:
+        return {}
+    shown: dict[str, Any] = {
+        "status": str(plan.status),
+        "solver": plan.solver,
+        "active_limits": plan.active,
+        "detail": plan.detail,
+    }
+    if not controller.failure:
+        layout = controller.layout
+        steps = _recorded_steps(len(plan.u), len(layout.u) + len(layout.y))
+        shown |= {"steps": steps * layout.every, "mvs": [layout.u, plan.u[steps]], "cvs": [layout.y, plan.y[steps]]}
+        shown["forecasts_from"] = {name: giver for name, (giver, *_) in controller.received.items()}
+    return shown
 
 
 @cache
@@ -71,14 +139,14 @@ def _recorded_steps(n_steps: int, n_tags: int) -> Array:
 
 def of_tag(
     layout: Layout,
-    moment: CycleContext,
+    context: CycleContext,
     controllers: dict[str, ControllerRecord],
     moves: dict[str, float],
     tag: str,
     value: float | None,
 ) -> dict[str, Any]:
-    controller, quality = layout.owners.get(tag), moment.signals.quality[tag]
-    settings = moment.settings.of(tag, controller, moment.cycle)
+    controller, quality = layout.owners.get(tag), context.signals.quality[tag]
+    settings = context.settings.of(tag, controller, context.cycle)
     low, high, enabled = settings.get("low"), settings.get("high"), settings.get("enabled", True)
     errors = controllers[controller.name].estimate.get("prediction_errors", {}) if controller else {}
     at_limit = None
@@ -94,22 +162,27 @@ def of_tag(
         "high": high,
         "enabled": enabled,
         "status": quality if enabled or quality != GOOD else "off",
-        "fault": moment.signals.causes.get(tag),
-        "windup": moment.windup.get(tag),
+        "fault": context.signals.causes.get(tag),
+        "windup": context.windup.get(tag),
         "at_limit": at_limit,
         "prediction_error": finite(errors.get(tag)),
     } | economics
     if tag in layout.app.mvs:
-        shown |= _of_mv(moment, tag, moves.get(tag))
+        shown |= _of_mv(context, tag, moves.get(tag))
     return shown
 
 
-def _of_mv(moment: CycleContext, mv: str, move: float | None) -> dict[str, Any]:
+def _of_mv(context: CycleContext, mv: str, move: float | None) -> dict[str, Any]:
     """`base` is what this cycle's move was made from, and `command` the last write while the MV is ours to move."""
-    if (state := moment.read_backs.states.get(mv)) is None:
+    if (state := context.read_backs.states.get(mv)) is None:
         return {"read_back": None, "base": None, "command": None, "following": FOLLOWING}
     command = state.base if move is None and state.written else move
-    return {"read_back": moment.signals.good.get(mv), "base": state.base, "command": command, "following": state.status}
+    return {
+        "read_back": context.signals.good.get(mv),
+        "base": state.base,
+        "command": command,
+        "following": state.status,
+    }
 
 
 def of_read_backs(read_backs: ReadBacks) -> list[str]:

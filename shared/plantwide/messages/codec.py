@@ -21,7 +21,8 @@ _WIRE_NAMES = {
 }
 _WIRE_FIELDS = {
     "ControlInputs": {"tuning": "goals"},
-    "ControllerState": {"has_mv_target": "steer"},
+    "ControllerState": {"target_values": "aim", "has_mv_target": "steer", "target_origin": "aimed"},
+    "CycleState": {"controllers": "memories"},
     "Target": {"has_mv_target": "steer"},
 }
 

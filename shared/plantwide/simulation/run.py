@@ -7,16 +7,8 @@ import numpy as np
 
 from plantwide.application.faults import ApplicationError, Fault
 from plantwide.control.blocks import Blocks
-from plantwide.coordination import (
-    CycleInputs,
-    CycleRecord,
-    CycleState,
-    Mode,
-    Settings,
-    change_tag,
-    run_cycle,
-    run_directly,
-)
+from plantwide.control.stepper import Stepper
+from plantwide.coordination import CycleRecord
 from plantwide.simulation.instruments import Instruments
 from plantwide.simulation.plant import PlantError, SimulatedPlant
 from plantwide.simulation.result import Simulation
@@ -40,25 +32,24 @@ def run_scenario(
     values = np.empty((total, len(app.tags)))
     lines = np.full((total, len(layout.tags), 1 + len(_LINES)), np.nan)
     run = Simulation(app, scenario, np.empty(total), {}, {}, np.empty(total))
-    state, plant_state, settings, mode, done = CycleState(), plant.start(), Settings(app), Mode.CONTROL, 0
+    stepper, plant_state, done = Stepper(blocks), plant.start(), 0
     instruments = Instruments()
     try:
         instruments.play(plant, plant_state)
         for cycle in range(total):
             for tag, change in plant.changes(plant_state).items():
-                settings = Settings(app, change_tag(app, settings.overrides, tag, change, cycle * app.cycle_time))
+                stepper.change(tag, change)
             ages = {tag: cycles * app.cycle_time for tag, cycles in instruments.ages(cycle).items()}
             readings = instruments.readings(plant, plant_state)
-            inputs = CycleInputs(cycle, readings, mode, settings, ages=ages, windup=instruments.windup())
             started = time.perf_counter()
-            state, record = run_directly(run_cycle(layout, state, inputs), blocks.run)
+            record = stepper.step(readings, ages=ages, windup=instruments.windup())
             run.cycle_ms[cycle], run.time[cycle] = 1000 * (time.perf_counter() - started), record.time
 
             truth = plant.truth(plant_state) | instruments.taken(plant_state, record.moves)
             values[cycle] = [truth[tag] for tag in app.tags]
             lines[cycle] = [[record.targets.get(t), *(record.tags[t][key] for key in _LINES)] for t in layout.tags]
             _take_note(run, record, keep_records)
-            mode, done = Mode.STANDBY if record.shed else mode, cycle + 1
+            done = cycle + 1
             if progress:
                 progress(done, total)
             plant_state = instruments.advance(plant, plant_state, record.moves)

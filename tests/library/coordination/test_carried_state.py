@@ -105,11 +105,11 @@ def test_an_estimator_starts_again_when_its_state_would_mean_something_else(new)
 def test_an_estimator_of_the_first_release_is_not_carried_into_other_ranges():
     loop = Loop(furnace())
     loop.step(AT_REST)
-    memory = loop.state.memories["c"]
+    memory = loop.state.controllers["c"]
     memory.estimator[0] = replace(memory.estimator[0], scaling=b"")
     same, other = (plantwide.loads(data) for data in (described(furnace()), furnace(fuel={"high": 60})))
-    assert carry_state(loop.app, same, loop.state, 1).memories["c"].estimator is memory.estimator
-    assert carry_state(loop.app, other, loop.state, 1).memories["c"].estimator is None
+    assert carry_state(loop.app, same, loop.state, 1).controllers["c"].estimator is memory.estimator
+    assert carry_state(loop.app, other, loop.state, 1).controllers["c"].estimator is None
 
 
 def test_a_frozen_sensor_stays_frozen_and_its_alarm_stands():

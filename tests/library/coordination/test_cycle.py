@@ -39,7 +39,7 @@ def test_a_failed_solve_follows_the_last_plan_and_says_so(loop, how):
     bad = loop.step(START | good.moves)
     assert bad.failed and bad.moves["u"] == pytest.approx(planned[1])
     assert "following the plan of cycle 0" in bad.reason
-    assert loop.state.memories["c"].regulator is None
+    assert loop.state.controllers["c"].regulator is None
 
     loop.run_block = loop.blocks.run
     assert not loop.step(START | bad.moves).failed

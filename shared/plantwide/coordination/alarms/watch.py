@@ -58,6 +58,7 @@ def review(layout: Layout, before: Watch, record: CycleRecord) -> Watch:
     if findings or before.latches:
         latched, cleared = latches.advance(scales, before.latches, findings, record)
         alarms = sorted((latch.alarm for latch in latched if latch.in_force), key=lambda alarm: alarm["severity"])
-    vars(record).update(alarms=alarms, cleared=before.withdrawn + cleared)  # the record is frozen, but not yet sent
+    assert record.alarms is not None
+    record.alarms[:], record.cleared[:] = alarms, before.withdrawn + cleared
     moves = before.moves | record.moves
     return Watch(latched, [], moves, survey.setpoints, hearing.sensors, hearing.trials, survey.traces, survey.runs)
