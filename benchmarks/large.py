@@ -17,7 +17,7 @@ import plantwide
 from benchmarks.measuring import publish
 from benchmarks.plants import generated_plant
 from plantwide.control.linear.problem import Problem
-from plantwide.models.linear import dense
+from plantwide.solvers.matrices import dense
 
 _UPSET, _CYCLES = 20, 6
 _HUGE, _PATIENCE_S = 1e30, 30

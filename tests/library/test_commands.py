@@ -5,10 +5,10 @@ import json
 
 import pytest
 from playwright.sync_api import sync_playwright
-from tests.library.test_file import FILE
 from typer.testing import CliRunner
 
 from plantwide_services.cli.main import app
+from tests.library.application.test_file import FILE
 from tests.support.needs import need_program
 
 

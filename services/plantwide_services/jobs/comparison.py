@@ -12,7 +12,7 @@ from plantwide.application.fields import SECONDS
 from plantwide.application.tags import Dv
 from plantwide.identification.comparison import agreement
 from plantwide.messages import Array
-from plantwide.models.linear import ModelError
+from plantwide.models.errors import ModelError
 from plantwide.reports.files import write_json
 from plantwide.reports.page import Chart, Line, Page, Section, Table, write_page
 from plantwide.simulation.processes import process_of

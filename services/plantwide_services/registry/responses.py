@@ -9,7 +9,7 @@ from plantwide.application.references import curves_of
 from plantwide.control.augmented_model import AugmentedModel
 from plantwide.coordination import Layout, Settings
 from plantwide.messages import Array, ModelVariant
-from plantwide.models.linear import dense
+from plantwide.solvers.matrices import dense
 
 _MOST_CYCLES = 3000
 _MOST_NUMBERS = 400_000

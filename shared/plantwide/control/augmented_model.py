@@ -1,14 +1,11 @@
 """A controller's model, made ready for its blocks: linearised, scaled and augmented with disturbances."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from plantwide.application.controllers import MAX_HORIZON
-from plantwide.application.faults import Problem
 from plantwide.application.formulas import Formulas
 from plantwide.application.grammar import Node
 from plantwide.application.models import Equations, StateSpace
@@ -16,21 +13,11 @@ from plantwide.control import disturbances
 from plantwide.coordination.layout import ControllerLayout
 from plantwide.messages import Array, ModelVariant
 from plantwide.models.building import Linearised, linear_form, linearise
+from plantwide.models.errors import ModelError, errors_located_at
 from plantwide.models.expressions import reach_of
-from plantwide.models.linear import ModelError, compact, dense
 from plantwide.models.scales import Scales, Timing, scales_of, timing_of, widened
 from plantwide.models.steady_state import SteadyState
-
-
-@contextmanager
-def errors_located_at(*place: str | int) -> Iterator[None]:
-    """Gives a model's error its place in the file."""
-    try:
-        yield
-    except ModelError as error:
-        raise Problem(place, str(error)) from None
-    except (np.linalg.LinAlgError, OverflowError) as error:
-        raise Problem(place, f"its numbers are too large or too far apart to work with ({error})") from None
+from plantwide.solvers.matrices import compact, dense
 
 
 class AugmentedModel:

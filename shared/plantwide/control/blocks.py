@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from plantwide.application.application import Application
-from plantwide.control.augmented_model import AugmentedModel, errors_located_at
+from plantwide.control.augmented_model import AugmentedModel
 from plantwide.control.estimation.extended import ExtendedFilter
 from plantwide.control.estimation.filters import Filter
 from plantwide.control.estimation.late_results import step_with_labs
@@ -23,7 +23,7 @@ from plantwide.control.targets.selector import Selector
 from plantwide.coordination.layout import ControllerLayout, Layout
 from plantwide.coordination.settings import Settings
 from plantwide.messages import BlockCall, BlockReply, ControlInputs, Estimate, FilterState, Measurement, ModelVariant
-from plantwide.models.linear import ModelError
+from plantwide.models.errors import ModelError, errors_located_at
 
 
 class ControllerBlocks:

@@ -11,8 +11,10 @@ from scipy import sparse
 
 from plantwide.coordination.layout import ControllerLayout
 from plantwide.messages import Array
-from plantwide.models.linear import LinearModel, Matrix, ModelError, dense
+from plantwide.models.errors import ModelError
+from plantwide.models.linear import LinearModel
 from plantwide.models.steady_state import SteadyState
+from plantwide.solvers.matrices import Matrix, dense
 from plantwide.solvers.riccati import riccati
 
 _DISTINCT = 0.02  # how much of a disturbance's steady effect must be unlike that of the others

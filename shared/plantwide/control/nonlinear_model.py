@@ -11,7 +11,7 @@ from plantwide.control.augmented_model import AugmentedModel
 from plantwide.messages import Array
 from plantwide.models.collocation import Collocation, node_times
 from plantwide.models.dae import Integrator
-from plantwide.models.linear import dense
+from plantwide.solvers.matrices import dense
 
 
 class NonlinearModel:

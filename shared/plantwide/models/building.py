@@ -11,9 +11,11 @@ from plantwide.application.models import Equations, StateSpace
 from plantwide.messages import Array
 from plantwide.models.curves import curve_model
 from plantwide.models.equations import Ode, compile_ode
-from plantwide.models.linear import LinearModel, ModelError, from_dense, hold, reachable
+from plantwide.models.errors import ModelError
+from plantwide.models.linear import LinearModel, from_dense, hold
 from plantwide.models.operating_point import require_finite, steady_state
 from plantwide.models.scaling import Scaling
+from plantwide.solvers.matrices import reachable
 
 
 @dataclass(frozen=True)

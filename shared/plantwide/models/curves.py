@@ -12,8 +12,10 @@ from scipy.linalg import block_diag
 
 from plantwide.application.models import Arx, ArxOutput, Curve, CurveModel, Step, StepResponse
 from plantwide.messages import Array
-from plantwide.models.linear import LinearModel, Matrix, ModelError, hold
+from plantwide.models.errors import ModelError
+from plantwide.models.linear import LinearModel, hold
 from plantwide.models.realisation import Siso, realise, split
+from plantwide.solvers.matrices import Matrix
 
 MAX_HISTORY = 5000  # cycles of one input
 MAX_STATES = 200_000

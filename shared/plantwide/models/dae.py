@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from plantwide.messages import Array
-from plantwide.models.linear import ModelError
+from plantwide.models.errors import ModelError
 from plantwide.models.newton import newton
 from plantwide.models.symbolic import Buffered, Evaluator
 

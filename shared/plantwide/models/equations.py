@@ -18,8 +18,8 @@ from plantwide.application.quantities import Quantity
 from plantwide.messages import Array
 from plantwide.models.dae import Dae
 from plantwide.models.expressions import SHARP, build, column, signed_sqrt, strict_root
-from plantwide.models.linear import reachable
 from plantwide.models.symbolic import Evaluator
+from plantwide.solvers.matrices import reachable
 
 _LARGEST_DIRECT = 8  # linear equations that are solved together symbolically
 _ROUNDING = 1e-6  # of a root's argument at the listed point

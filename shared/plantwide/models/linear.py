@@ -1,23 +1,14 @@
 """The one linear form that every kind of model is brought to."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import expm
-from scipy.sparse.csgraph import connected_components
 
 from plantwide.messages import Array
-
-Matrix = Any
-"""A NumPy array or a SciPy sparse array; both multiply with @."""
-
-_DENSE_UP_TO = 20_000  # entries
-
-
-class ModelError(ValueError):
-    """A model cannot be built, or cannot be used in the way that was asked."""
+from plantwide.models.errors import ModelError
+from plantwide.solvers.matrices import Matrix, components, dense
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,42 +51,6 @@ def hold(A: Array, B: Array, time: float) -> tuple[Array, Array]:
     with np.errstate(all="ignore"):
         M = expm(M)
     return M[:n, :n], M[:n, n:] * size
-
-
-def dense(M: Matrix) -> Array:
-    return M.toarray() if sparse.issparse(M) else np.asarray(M)
-
-
-def compact(M: Matrix) -> Matrix:
-    """Dense if that multiplies faster, else sparse."""
-    entries = M.shape[0] * M.shape[1]
-    filled = M.nnz if sparse.issparse(M) else np.count_nonzero(M)
-    return np.ascontiguousarray(dense(M)) if entries <= _DENSE_UP_TO or filled > entries / 4 else sparse.csr_array(M)
-
-
-def rescale(M: Matrix, rows: Array, columns: Array) -> Matrix:
-    """diag(rows) M diag(columns), sparse."""
-    entries = sparse.coo_array(M)
-    values = entries.data * rows[entries.row] * columns[entries.col]
-    return sparse.csr_array((values, (entries.row, entries.col)), shape=M.shape)
-
-
-def components(M: Matrix, connection: str = "weak") -> list[Array]:
-    """The groups of indices that a square matrix connects."""
-    if M.shape[0] == 0:
-        return []
-    count, labels = connected_components(sparse.csr_array(M) != 0, connection=connection)
-    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels, minlength=count))[:-1])
-
-
-def reachable(A: Matrix, start: Array) -> Array:
-    """Which states x = A x ever carries anything to, from the states marked in `start`."""
-    links = (sparse.csr_array(A) != 0).astype(float)
-    reached = frontier = start
-    while frontier.any():
-        frontier = (links @ frontier.astype(float) > 0) & ~reached
-        reached = reached | frontier
-    return reached
 
 
 def poles(model: LinearModel) -> Array:

@@ -5,7 +5,7 @@ from scipy.optimize import least_squares
 
 from plantwide.messages import Array
 from plantwide.models.equations import Ode
-from plantwide.models.linear import ModelError
+from plantwide.models.errors import ModelError
 from plantwide.models.newton import Residual, newton
 
 _ROUNDING = 1e-4

@@ -11,7 +11,9 @@ from plantwide.messages import Array
 from plantwide.models.building import Linearised
 from plantwide.models.dae import Integrator
 from plantwide.models.equations import Ode
-from plantwide.models.linear import LinearModel, ModelError, compact, dense, poles, rescale
+from plantwide.models.errors import ModelError
+from plantwide.models.linear import LinearModel, poles
+from plantwide.solvers.matrices import compact, dense, rescale
 
 _MARGIN = 1e-7  # a pole this close to the unit circle does not settle
 

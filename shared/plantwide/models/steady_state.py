@@ -5,7 +5,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from plantwide.messages import Array
-from plantwide.models.linear import LinearModel, Matrix, components, dense
+from plantwide.models.linear import LinearModel
+from plantwide.solvers.matrices import Matrix, components, dense
 
 
 class SteadyState:

@@ -14,7 +14,7 @@ from plantwide.application.models import Equations
 from plantwide.application.signal_faults import SignalFault
 from plantwide.coordination.changes import TagChange
 from plantwide.messages import Array, PlantState
-from plantwide.models.linear import ModelError
+from plantwide.models.errors import ModelError
 from plantwide.simulation.processes import process_of
 from plantwide.simulation.script import Script
 

@@ -6,14 +6,14 @@ import numpy as np
 
 from plantwide.application.application import Application
 from plantwide.application.models import Equations
-from plantwide.control.augmented_model import errors_located_at
 from plantwide.messages import Array
 from plantwide.models.building import linear_form
 from plantwide.models.dae import Integrator
 from plantwide.models.equations import compile_ode, require_numbers
-from plantwide.models.linear import ModelError, compact
+from plantwide.models.errors import ModelError, errors_located_at
 from plantwide.models.operating_point import steady_state
 from plantwide.models.steady_state import SteadyState
+from plantwide.solvers.matrices import compact
 
 
 class Process(Protocol):

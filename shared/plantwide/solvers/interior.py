@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from plantwide.messages import Array, Status
-from plantwide.models.linear import Matrix
+from plantwide.solvers.matrices import Matrix
 from plantwide.solvers.normal_matrix import NormalMatrix
 from plantwide.solvers.qp import HUGE, Qp, Solution
 

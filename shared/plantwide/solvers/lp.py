@@ -5,7 +5,7 @@ import numpy as np
 from scipy import sparse
 
 from plantwide.messages import Array, Status
-from plantwide.models.linear import Matrix
+from plantwide.solvers.matrices import Matrix
 from plantwide.solvers.qp import Solution
 
 UNBOUNDED = "unbounded"

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from plantwide.messages import Array, Status
-from plantwide.models.linear import Matrix, compact, dense
+from plantwide.solvers.matrices import Matrix, compact, dense
 
 HUGE = 1e30
 

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from plantwide.control.augmented_model import errors_located_at
 from plantwide.control.estimation.filters import Filter
 from plantwide.control.estimation.gains import corrected, kalman_gain, parts_of, stationary_covariance
 from plantwide.control.nonlinear_model import NonlinearModel
 from plantwide.messages import Array, FilterState
-from plantwide.models.linear import ModelError, hold
+from plantwide.models.errors import ModelError, errors_located_at
+from plantwide.models.linear import hold
 from plantwide.models.newton import newton
 
 _UNSURE = 100.0  # cycles' worth of noise, where no stationary covariance says how unsure a start is

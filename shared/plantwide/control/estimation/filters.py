@@ -10,7 +10,7 @@ import numpy as np
 from plantwide.control.augmented_model import AugmentedModel
 from plantwide.control.estimation.outages import outages_after, share_seen
 from plantwide.messages import Array, Estimate, FilterState, Measurement, Window
-from plantwide.models.linear import ModelError
+from plantwide.models.errors import ModelError
 
 _ABSURD = 1e3  # times as far as the MVs can move a CV, in one cycle
 LONGEST_GAP = 100  # skipped cycles, after which it is safer to start again

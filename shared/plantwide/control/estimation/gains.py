@@ -9,7 +9,8 @@ from scipy import sparse
 from plantwide.control.augmented_model import AugmentedModel
 from plantwide.control.estimation.noise import noise_of
 from plantwide.messages import Array
-from plantwide.models.linear import ModelError, components, dense, reachable
+from plantwide.models.errors import ModelError
+from plantwide.solvers.matrices import components, dense, reachable
 from plantwide.solvers.riccati import riccati
 
 MAX_COUPLED = 1500  # states in one part

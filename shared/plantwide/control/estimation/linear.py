@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from plantwide.control.augmented_model import AugmentedModel, errors_located_at
+from plantwide.control.augmented_model import AugmentedModel
 from plantwide.control.estimation.filters import Filter
 from plantwide.control.estimation.gains import corrected, fixed_gain, kalman_gain, parts_of, stationary_covariance
 from plantwide.control.estimation.noise import noise_of
 from plantwide.messages import Array, FilterState
-from plantwide.models.linear import compact
+from plantwide.models.errors import errors_located_at
+from plantwide.solvers.matrices import compact
 
 
 class LinearFilter(Filter):

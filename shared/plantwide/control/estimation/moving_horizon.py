@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from plantwide.control.augmented_model import AugmentedModel, errors_located_at
+from plantwide.control.augmented_model import AugmentedModel
 from plantwide.control.estimation.extended import ExtendedFilter, bounded
 from plantwide.control.estimation.filters import Filter
 from plantwide.control.estimation.gains import corrected, kalman_gain
@@ -14,8 +14,9 @@ from plantwide.control.estimation.linear import LinearFilter
 from plantwide.control.estimation.smoothing import Loss, Smoothing
 from plantwide.control.nonlinear_model import NonlinearModel
 from plantwide.messages import Array, FilterState, Window
-from plantwide.models.linear import ModelError, dense
+from plantwide.models.errors import ModelError, errors_located_at
 from plantwide.models.symbolic import Evaluator
+from plantwide.solvers.matrices import dense
 
 MAX_STATES = 400
 MAX_READINGS = 1500  # in one window

@@ -7,7 +7,7 @@ import numpy as np
 from plantwide.application.faults import Problem, quote, suggestion
 from plantwide.control.augmented_model import AugmentedModel
 from plantwide.messages import Array
-from plantwide.models.linear import dense
+from plantwide.solvers.matrices import dense
 
 _READING = 0.002
 _DRIFT = 0.002

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from plantwide.messages import Array
-from plantwide.models.linear import ModelError
+from plantwide.models.errors import ModelError
 from plantwide.solvers.qp import solve_dense
 
 _ROUNDING = 0.01  # of a reading's variance: what keeps the l1 problem strictly convex

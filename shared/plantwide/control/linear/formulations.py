@@ -12,7 +12,7 @@ from scipy import sparse
 from plantwide.control.horizon import Reference, other_inputs
 from plantwide.control.linear.prediction import Prediction
 from plantwide.messages import Array, Estimate
-from plantwide.models.linear import Matrix, compact, dense
+from plantwide.solvers.matrices import Matrix, compact, dense
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 from plantwide.control.augmented_model import AugmentedModel
 from plantwide.control.horizon import block_ends, moves_made, other_inputs, thinning
 from plantwide.messages import Array
-from plantwide.models.linear import dense
+from plantwide.solvers.matrices import dense
 
 LARGEST_EXACT_TAIL = 300  # states
 _MOST_ENTRIES = 3e6  # of a prediction matrix

@@ -7,8 +7,8 @@ from plantwide.control.horizon import Reference, tail, thinning
 from plantwide.control.linear.formulations import Formulation, Offsets
 from plantwide.control.scaled_tuning import ScaledTuning
 from plantwide.messages import Array, SteadyPoint
-from plantwide.models.linear import Matrix, compact, dense
 from plantwide.solvers.interior import Interior
+from plantwide.solvers.matrices import Matrix, compact, dense
 from plantwide.solvers.qp import SOLVERS, Piqp, Qp, Solution
 
 _MOST_LIMIT_ROWS = 300

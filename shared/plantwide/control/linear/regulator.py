@@ -13,7 +13,8 @@ from plantwide.control.linear.prediction import Prediction
 from plantwide.control.linear.problem import Problem
 from plantwide.control.scaled_tuning import ScaledTuning, ScaledTuningCache
 from plantwide.messages import Array, ControlInputs, Plan, Status, Target, no_plan
-from plantwide.models.linear import ModelError, compact, dense
+from plantwide.models.errors import ModelError
+from plantwide.solvers.matrices import compact, dense
 
 MAX_VARIABLES = 4000  # moves, of a condensed problem
 MAX_SPARSE_VARIABLES = 300_000

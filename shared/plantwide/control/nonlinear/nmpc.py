@@ -15,7 +15,8 @@ from plantwide.control.nonlinear.transcription import times_of
 from plantwide.control.nonlinear_model import NonlinearModel
 from plantwide.control.scaled_tuning import ScaledTuning, ScaledTuningCache
 from plantwide.messages import Array, ControlInputs, NmpcState, Plan, Status, no_plan
-from plantwide.models.linear import ModelError, hold
+from plantwide.models.errors import ModelError
+from plantwide.models.linear import hold
 
 _SAME_TAIL = 0.01  # how far the linear model at the target may change before its tail is worked out again
 _MOST_MOVES = 1500  # for the dense QP

@@ -9,7 +9,7 @@ from plantwide.application.dynamic import Transcription
 from plantwide.messages import Array
 from plantwide.models.collocation import integration_matrix, node_times
 from plantwide.models.dae import Dae
-from plantwide.models.linear import ModelError
+from plantwide.models.errors import ModelError
 
 MAX_VARIABLES = 200_000
 _TOLERANCE = 1e-10

@@ -11,7 +11,8 @@ from plantwide.application.models import StateSpace, TransferFunction
 from plantwide.control.augmented_model import AugmentedModel
 from plantwide.coordination.layout import Layout
 from plantwide.messages import Array, ModelVariant
-from plantwide.models.linear import dense, poles
+from plantwide.models.linear import poles
+from plantwide.solvers.matrices import dense
 from plantwide.studies.analysis.subject import Subject
 
 _LARGEST_DENSE = 400  # states, for zeros

@@ -14,7 +14,7 @@ import numpy as np
 from plantwide.messages import Array
 from plantwide.models.dae import Integrator
 from plantwide.models.equations import compile_ode
-from plantwide.models.linear import ModelError
+from plantwide.models.errors import ModelError
 from plantwide.models.scales import span_of
 from plantwide.studies.analysis.subject import Subject
 from plantwide.studies.analysis.units import PlantUnit

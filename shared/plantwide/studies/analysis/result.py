@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from plantwide.application import Application, ApplicationError
-from plantwide.control.augmented_model import errors_located_at
 from plantwide.identification.files import yaml_text
 from plantwide.messages import Array
+from plantwide.models.errors import errors_located_at
 from plantwide.studies.analysis import linear
 from plantwide.studies.analysis.nonlinearity import Steps, steps_of
 from plantwide.studies.analysis.proposal import decomposition, kind_of, proposed_file

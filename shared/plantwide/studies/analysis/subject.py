@@ -9,13 +9,13 @@ from scipy.sparse.linalg import splu
 from plantwide.application.application import Application
 from plantwide.application.faults import Problem, quote, suggestion
 from plantwide.application.models import Equations, StateSpace, TransferFunction
-from plantwide.control.augmented_model import errors_located_at
 from plantwide.messages import Array
 from plantwide.models.building import linear_form, linearise
 from plantwide.models.equations import compile_ode
-from plantwide.models.linear import dense
+from plantwide.models.errors import errors_located_at
 from plantwide.models.scales import scales_of, timing_of
 from plantwide.models.steady_state import SteadyState
+from plantwide.solvers.matrices import dense
 
 LOOK_AHEAD = 20  # cycles: about what matters to a controller that corrects itself every cycle
 

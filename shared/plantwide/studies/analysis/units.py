@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from plantwide.messages import Array
-from plantwide.models.linear import components, dense
+from plantwide.solvers.matrices import components, dense
 from plantwide.studies.analysis.linear import relative_gains
 from plantwide.studies.analysis.subject import Subject
 

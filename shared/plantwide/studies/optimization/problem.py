@@ -11,8 +11,8 @@ from plantwide.application.formulas import Formulas, bounds
 from plantwide.control.nonlinear.transcription import each_element, outputs_at, times_of, transcribe
 from plantwide.messages import Array
 from plantwide.models.equations import compile_ode
+from plantwide.models.errors import ModelError
 from plantwide.models.expressions import column, from_terms, reach_of
-from plantwide.models.linear import ModelError
 from plantwide.models.scales import free_run, span_of
 
 

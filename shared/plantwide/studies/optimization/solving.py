@@ -9,12 +9,11 @@ import numpy as np
 from plantwide.application.application import Application
 from plantwide.application.dynamic import Transcription
 from plantwide.application.grammar import Node
-from plantwide.control.augmented_model import errors_located_at
 from plantwide.control.nonlinear.starts import random_profiles
 from plantwide.control.nonlinear.transcription import outputs_at
 from plantwide.messages import Array
+from plantwide.models.errors import ModelError, errors_located_at
 from plantwide.models.expressions import from_terms
-from plantwide.models.linear import ModelError
 from plantwide.solvers.nlp import Ipopt
 from plantwide.solvers.qp import Solution
 from plantwide.studies.optimization.problem import Course, Formulation, OpenLoop
