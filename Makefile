@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-OFFLINE := tests/library tests/modelling
+OFFLINE := tests/library tests/benchmarks
 NPM := npm install --ignore-scripts --no-audit --no-fund
 LOCK := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --generate-hashes --no-header --no-annotate
 

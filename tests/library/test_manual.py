@@ -81,3 +81,9 @@ def test_links_lead_somewhere():
             assert not anchor or anchor in [re.sub(r"[^\w\- ]", "", h.lower()).replace(" ", "-") for h in headings], (
                 anchor
             )
+
+
+def test_the_architecture_names_files_that_exist():
+    roots = [ROOT / "shared/plantwide", ROOT / "services/plantwide_services"]
+    named = re.findall(r"`(\w+/[\w/]+\.py)`", (ROOT / "docs/architecture.md").read_text())
+    assert len(named) > 15 and [name for name in named if not any((root / name).exists() for root in roots)] == []

@@ -1,4 +1,4 @@
-"""What is doubtful about a change that the rules allow: an aim that lies outside the tag's own limits."""
+"""What is doubtful about a change that the rules allow: a setpoint or target that lies outside the tag's own limits."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -8,29 +8,29 @@ from plantwide.application.controllers import Controller
 from plantwide.application.tags import Cv, Mv
 from plantwide.coordination.changes import Overrides, TagChange, merged
 
-_AIMS = {"setpoint": "the setpoint", "external_target": "the external target", "preview": "the previewed setpoint"}
+_NAMES = {"setpoint": "the setpoint", "external_target": "the external target", "preview": "the previewed setpoint"}
 
 
 def change_warnings(app: Application, overrides: Overrides, tag: str, change: TagChange, now: float) -> list[str]:
-    """A sentence for each aim that the change leaves outside a limit. `overrides` have the change in them.
+    """A sentence for each setpoint or target that the change leaves outside a limit. `overrides` include the change.
 
     Only what the change touches is judged, so a new weight does not bring up an old setpoint.
     """
     spec, given = app.tags.get(tag), change.model_fields_set
     if not isinstance(spec, Mv | Cv):
         return []
-    judged = _AIMS.keys() if given & {"low", "high"} else given
+    judged = _NAMES.keys() if given & {"low", "high"} else given
     warnings: dict[str, None] = {}  # in order, and once each where several controllers agree
     users: list[Controller | None] = [each for each in app.controllers.values() if tag in each.mvs or tag in each.cvs]
     for controller in users or [None]:
         values = merged(app, tag, overrides.get(tag, {}), controller)
-        for key, aim in _aims(values, now):
-            if key in judged and (limit := _limit_passed(aim, values, spec.unit)):
-                warnings[f"{tag}: {_AIMS[key]}, {_quantity(aim, spec.unit)}, is {limit}"] = None
+        for key, wanted in _wanted_values(values, now):
+            if key in judged and (limit := _limit_passed(wanted, values, spec.unit)):
+                warnings[f"{tag}: {_NAMES[key]}, {_quantity(wanted, spec.unit)}, is {limit}"] = None
     return list(warnings)
 
 
-def _aims(values: dict[str, Any], now: float) -> Iterator[tuple[str, float]]:
+def _wanted_values(values: dict[str, Any], now: float) -> Iterator[tuple[str, float]]:
     """Those in force or still to come. Of a preview, the lowest and the highest speak for the rest."""
     preview = values.get("preview", [])
     reached = [value for time, value in preview if time <= now]
@@ -45,10 +45,10 @@ def _aims(values: dict[str, Any], now: float) -> Iterator[tuple[str, float]]:
         yield from (("preview", min(coming)), ("preview", max(coming)))
 
 
-def _limit_passed(aim: float, values: dict[str, Any], unit: str) -> str | None:
-    if "low" in values and aim < values["low"]:
+def _limit_passed(wanted: float, values: dict[str, Any], unit: str) -> str | None:
+    if "low" in values and wanted < values["low"]:
         return f"below its low limit, {_quantity(values['low'], unit)}"
-    if "high" in values and aim > values["high"]:
+    if "high" in values and wanted > values["high"]:
         return f"above its high limit, {_quantity(values['high'], unit)}"
     return None
 

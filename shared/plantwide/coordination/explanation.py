@@ -13,7 +13,7 @@ from plantwide.application.controllers import PLANT_WIDE
 from plantwide.application.models import Equations, StateSpace, inputs_by_output
 from plantwide.coordination.layout import size_of
 from plantwide.coordination.mv_states import DOUBTED, OUT_OF_SERVICE, STUCK
-from plantwide.coordination.phrases import WISHES, aim_of, listed, wish_of
+from plantwide.coordination.phrases import SPECIFICATIONS, listed, purpose_of, specification_of
 
 Record = Mapping[str, Any]
 """A cycle's record as plain JSON."""
@@ -52,8 +52,8 @@ class MvReason:
 class Concession:
     tag: str
     controller: str
-    wish: str
-    by: float  # the target less what was wished
+    wish: str  # the kind of specification: setpoint, low, high and so on
+    by: float  # the target less what was specified
     text: str
 
 
@@ -142,13 +142,13 @@ class _Words:
     def same(self, tag: str, a: float | None, b: float | None) -> bool:
         return a is not None and b is not None and abs(a - b) <= _NO_CHANGE * (size_of(self.app.tags[tag]) or 1)
 
-    def meant(self, name: str, tag: str, wish: str) -> str:
+    def meant(self, name: str, tag: str, kind: str) -> str:
         """A guided controller is given the plant-wide layer's values as its setpoints and external targets."""
         guided = name in self.guided and tag in (self.parts[PLANT_WIDE]["target"].get("cvs") or self.app.tags)
         return (
             "guidance"
-            if (guided and wish == "setpoint") or (name in self.guided and wish == "external_target")
-            else wish
+            if (guided and kind == "setpoint") or (name in self.guided and kind == "external_target")
+            else kind
         )
 
     def of_mv(self, mv: str) -> MvReason:
@@ -221,8 +221,8 @@ class _Words:
             if not own["price"]:
                 return "own limit", [f"{text}."]
             wanted = self._helped(name, own)
-            aim = f"meeting {listed(wanted)}" if wanted else aim_of(own["price_of"])
-            return "own limit", [f"{text}: {aim} would take it further."]
+            purpose = f"meeting {listed(wanted)}" if wanted else purpose_of(own["price_of"])
+            return "own limit", [f"{text}: {purpose} would take it further."]
 
         cvs, missed = self._reached(mv, name), {(each["tag"], each["wish"]) for each in target["given_up"]}
         tracked = [cv for cv in cvs if self.tags[cv]["setpoint"] is not None]
@@ -230,30 +230,30 @@ class _Words:
         limits = [f"{cv} at its {active[cv]['limit']} limit" for cv in cvs if cv in active and cv not in met]
         ramps = [f"{cv} in balance" for cv in cvs if cv in target["imbalance"] and (cv, "balance") not in missed]
         held = limits + [f"{listed(met)} at setpoint"] * bool(met) + ramps
-        missed = {(cv, wish) for cv, wish in missed if cv in cvs and self.meant(name, cv, wish) != "guidance"}
-        near = [wish_of(cv, wish) for cv, wish in sorted(missed) if wish != "balance"]
+        missed = {(cv, kind) for cv, kind in missed if cv in cvs and self.meant(name, cv, kind) != "guidance"}
+        near = [specification_of(cv, kind) for cv, kind in sorted(missed) if kind != "balance"]
         reasons = [f"Its target, {amount}, helps to hold {listed(held)}."] if held else []
         if near:
             start = "It also comes" if held else f"Its target, {amount}, comes"
             reasons.append(f"{start} as near as the ranks allow to {listed(near)}.")
         if pressed := [cv for cv in cvs if cv in active and active[cv]["price"] and active[cv]["price_of"] == "cost"]:
             reasons.append(f"Lowering the cost is what presses against the limit of {listed(pressed)}.")
-        wishes = [WISHES[key] for key in ("external_target", "rest") if self.same(mv, value, tag.get(key))]
-        reasons += [f"Its target, {amount}, is its {wish}." for wish in wishes[:1]]
+        kinds = [SPECIFICATIONS[key] for key in ("external_target", "rest") if self.same(mv, value, tag.get(key))]
+        reasons += [f"Its target, {amount}, is its {kind}." for kind in kinds[:1]]
         if tag.get("cost") and name not in self.guided:
             way = "down" if tag["cost"] > 0 else "up"
             reasons.append(f"Its own cost, {tag['cost']:g} per {self.app.mvs[mv].unit or 'unit'}, pulls it {way}.")
         layer = self.parts[PLANT_WIDE]["target"] if name in self.guided else {}
         if led := name in self.guided and len(met) < len(tracked):
             shifted = [cv for cv in tracked if cv not in met]
-            aims = [f"{cv} at {self.amount(cv, target['cvs'][cv])}" for cv in shifted]
-            reasons.append(f"Led by the plant-wide target layer, it aims for {listed(aims)}.")
+            targets = [f"{cv} at {self.amount(cv, target['cvs'][cv])}" for cv in shifted]
+            reasons.append(f"Led by the plant-wide target layer, it aims for {listed(targets)}.")
         elif led := self.same(mv, value, layer.get("mvs", {}).get(mv)) and not reasons:
             reasons.append(f"Its target, {amount}, is that of the plant-wide target layer.")
         drivers: list[tuple[Any, Driver]] = [
             (led, "plant-wide target"),
-            (limits or any(wish in ("low", "high") for _, wish in missed), "cv limit"),
-            (wishes, "wish"),
+            (limits or any(kind in ("low", "high") for _, kind in missed), "cv limit"),
+            (kinds, "wish"),
             (met or near, "setpoint"),
             (ramps, "balance"),
             (tag.get("cost"), "cost"),
@@ -275,8 +275,10 @@ class _Words:
         if (new - target) * (new - now) > 0 and not self.same(mv, new, target):
             way = "past" if (new - target) * (now - target) < 0 else "away from"
             reasons.append(f"For now it moves {way} its target, to shape the CVs' paths.")
-        estimate, aims = self.parts[name]["estimate"].get("cvs", {}), self.parts[name]["target"]["cvs"]
-        gaps = [(cv, estimate[cv] - aims[cv]) for cv in cvs if self.tags[cv]["setpoint"] is not None and cv in estimate]
+        estimate, targets = self.parts[name]["estimate"].get("cvs", {}), self.parts[name]["target"]["cvs"]
+        gaps = [
+            (cv, estimate[cv] - targets[cv]) for cv in cvs if self.tags[cv]["setpoint"] is not None and cv in estimate
+        ]
         if off := [(cv, gap) for cv, gap in gaps if not self.same(cv, gap, 0)]:
             gaps_in_words = [
                 f"{cv} is {self.amount(cv, abs(gap), 3)} {'above' if gap > 0 else 'below'}" for cv, gap in off
@@ -284,7 +286,7 @@ class _Words:
             reasons.append(f"Now {listed(gaps_in_words)} target.")
         step = self.app.controllers[name].sample_time or self.app.cycle_time
         if ahead := [
-            f"{wish_of(each['tag'], each['limit'])} in {each['first'] * step:.3g} {self.app.time_unit}"
+            f"{specification_of(each['tag'], each['limit'])} in {each['first'] * step:.3g} {self.app.time_unit}"
             for each in sorted(active, key=lambda each: each["first"])
             if each["tag"] in cvs or each["limit"] == "constraint"
         ]:
@@ -292,32 +294,32 @@ class _Words:
         return reasons
 
     def _helped(self, name: str, limit: Record) -> list[str]:
-        """The wishes that were given up for this limit."""
+        """The specifications that were given up for this limit."""
         cause = f"{limit['tag']} {limit['limit']}"
         return [
-            wish_of(each["tag"], self.meant(name, each["tag"], each["wish"]))
+            specification_of(each["tag"], self.meant(name, each["tag"], each["wish"]))
             for each in self.parts[name]["target"]["given_up"]
             if cause in each["for"] and each["stage"] == limit["price_of"]
         ]
 
     def concession(self, name: str, entry: Record) -> Concession:
-        tag, wish, by = entry["tag"], self.meant(name, entry["tag"], entry["wish"]), entry["by"]
-        if wish == "balance":
+        tag, kind, by = entry["tag"], self.meant(name, entry["tag"], entry["wish"]), entry["by"]
+        if kind == "balance":
             text = f"{tag} is left out of balance by {self.amount(tag, abs(by), 3)} per {self.app.time_unit}"
-        elif wish == "constraint":
+        elif kind == "constraint":
             text = f"The constraint {tag} cannot be met"
         else:
             side = "above" if by > 0 else "below"
-            text = f"{tag} will settle {self.amount(tag, abs(by), 3)} {side} its {WISHES.get(wish, wish)}"
+            text = f"{tag} will settle {self.amount(tag, abs(by), 3)} {side} its {SPECIFICATIONS.get(kind, kind)}"
         text += f" ({entry['stage']})" if entry["stage"].startswith("rank") else ""
         limits_first = sorted(entry["for"], key=lambda cause: not cause.endswith((" low", " high", " off")))
         pairs = (cause.rsplit(" ", 1) for cause in limits_first)
-        causes = [wish_of(other, self.meant(name, other, its)) for other, its in pairs]
-        return Concession(tag, name, wish, by, f"{text}, because of {listed(causes)}." if causes else f"{text}.")
+        causes = [specification_of(other, self.meant(name, other, its)) for other, its in pairs]
+        return Concession(tag, name, kind, by, f"{text}, because of {listed(causes)}." if causes else f"{text}.")
 
     def worth(self, name: str, entry: Record) -> LimitWorth:
         tag, limit, price, stage = entry["tag"], entry["limit"], entry["price"], entry["price_of"]
-        relaxing = f"{'Raising' if limit == 'high' else 'Lowering'} {wish_of(tag, limit)}"
+        relaxing = f"{'Raising' if limit == 'high' else 'Lowering'} {specification_of(tag, limit)}"
         rate = f"{price:.3g} per {self.app.tags[tag].unit or 'unit'}"
         if not price:
             text = f"{relaxing} would gain nothing by itself."
@@ -325,6 +327,6 @@ class _Words:
             text = f"{relaxing} would lower the cost by {rate}."
         else:
             helped = self._helped(name, entry)
-            what = f"with {listed(helped)}" if helped else f"in {aim_of(stage)}"
+            what = f"with {listed(helped)}" if helped else f"in {purpose_of(stage)}"
             text = f"{relaxing} would help {what}: the weighted squared miss falls by {rate}."
         return LimitWorth(tag, name, limit, price, stage, text)

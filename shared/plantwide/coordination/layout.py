@@ -16,7 +16,7 @@ _ABSURD_WITH_NO_SIZE = 1e12
 
 @dataclass
 class ControllerLayout:
-    """One controller's signals. The plant-wide target layer is a unit too, which does not plan."""
+    """One controller's signals. The plant-wide target layer is laid out as one too, although it does not plan."""
 
     name: str
     place: Place
@@ -57,7 +57,7 @@ class Layout:
         self.sizes = {name: size_of(app.tags[name]) for name in self.tags}
         self.labs = {name: cv.lab for name, cv in app.cvs.items() if cv.lab}
         self.controllers = {
-            name: _controller(app, name, spec, ("controllers", name)) for name, spec in app.controllers.items()
+            name: _layout_of(app, name, spec, ("controllers", name)) for name, spec in app.controllers.items()
         }
         for name, spec in app.controllers.items():
             if spec.fallback:
@@ -65,7 +65,7 @@ class Layout:
         self.leads = [controller for controller in self.controllers.values() if not controller.stands_in_for]
         self.plant_wide = None
         if (target := app.plant_wide()) is not None:
-            self.plant_wide = self.controllers[PLANT_WIDE] = _controller(
+            self.plant_wide = self.controllers[PLANT_WIDE] = _layout_of(
                 app, PLANT_WIDE, target, ("coordination", "target")
             )
         for controller in self.controllers.values():
@@ -117,7 +117,7 @@ class Layout:
         ]
 
 
-def _controller(app: Application, name: str, spec: Controller, place: Place) -> ControllerLayout:
+def _layout_of(app: Application, name: str, spec: Controller, place: Place) -> ControllerLayout:
     models = [spec.model, *(region.model for region in (spec.schedule.regions if spec.schedule else []))]
     u = spec.mvs + spec.shadow_mvs
     unseen = {*u, *(name for name, dv in app.dvs.items() if not dv.measured)}

@@ -53,23 +53,23 @@ def same_problem(old: ControllerLayout, new: ControllerLayout) -> bool:
     )
 
 
-def _estimator_facts(unit: ControllerLayout) -> list[object]:
-    app, keys = unit.app, unit.spec.model_dump(include=_READ_BY_ESTIMATOR)
+def _estimator_facts(controller: ControllerLayout) -> list[object]:
+    app, keys = controller.app, controller.spec.model_dump(include=_READ_BY_ESTIMATOR)
     for region in keys["schedule"]["regions"] if keys["schedule"] else ():
         del region["model"]  # its content is compared, whatever it is called
     return [
-        (app.time_unit, app.sample_time, unit.every),
-        (unit.kind, unit.u, unit.v, unit.y, unit.cvs, unit.lab_memory > 0),
+        (app.time_unit, app.sample_time, controller.every),
+        (controller.kind, controller.u, controller.v, controller.y, controller.cvs, controller.lab_memory > 0),
         keys,
-        [_facts(app.models[name]) for name in unit.models],
-        {tag: (app.tags[tag].nominal, app.tags[tag].transform) for tag in _tags_of(unit)},
+        [_facts(app.models[name]) for name in controller.models],
+        {tag: (app.tags[tag].nominal, app.tags[tag].transform) for tag in _tags_of(controller)},
     ]
 
 
-def _tags_of(unit: ControllerLayout) -> set[str]:
+def _tags_of(controller: ControllerLayout) -> set[str]:
     """With the unmeasured inputs of its models, whose nominal values those models are run at."""
-    inputs = [name for model in unit.models for name in unit.app.inputs_of(model)]
-    return {*unit.w, *unit.y, *inputs} & unit.app.tags.keys()
+    inputs = [name for model in controller.models for name in controller.app.inputs_of(model)]
+    return {*controller.w, *controller.y, *inputs} & controller.app.tags.keys()
 
 
 def _facts(part: Part) -> str:

@@ -1,7 +1,7 @@
-"""Plain words for the target layer's wishes and stages."""
+"""Plain words for the target layer's stages, and for its specifications: setpoints, limits and the like."""
 
 _MOST_NAMED = 4
-WISHES = {
+SPECIFICATIONS = {
     "setpoint": "setpoint",
     "low": "low limit",
     "high": "high limit",
@@ -10,7 +10,7 @@ WISHES = {
     "balance": "balance",
     "guidance": "plant-wide target",
 }
-_AIMS = {
+_PURPOSES = {
     "cost": "lowering the cost",
     "balance": "keeping the balances",
     "constraint": "meeting the model's constraints",
@@ -26,11 +26,11 @@ def listed(items: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
-def aim_of(stage: str) -> str:
-    return _AIMS.get(stage, f"meeting the setpoints and limits of {stage}")
+def purpose_of(stage: str) -> str:
+    return _PURPOSES.get(stage, f"meeting the setpoints and limits of {stage}")
 
 
-def wish_of(tag: str, wish: str) -> str:
-    if wish == "off":
+def specification_of(tag: str, kind: str) -> str:
+    if kind == "off":
         return f"{tag}, which cannot be moved"
-    return f"the constraint {tag}" if wish == "constraint" else f"the {WISHES.get(wish, wish)} of {tag}"
+    return f"the constraint {tag}" if kind == "constraint" else f"the {SPECIFICATIONS.get(kind, kind)} of {tag}"

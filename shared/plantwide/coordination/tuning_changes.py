@@ -1,4 +1,4 @@
-"""How a cycle's circumstances change a controller's goals: lost tags, wound-up MVs, and the plant-wide target."""
+"""How a cycle's circumstances change a controller's tuning: lost tags, wound-up MVs, and the plant-wide target."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -18,8 +18,10 @@ def copied(tuning: ControllerTuning) -> ControllerTuning:
 def drop_lost(tuning: ControllerTuning, controller: ControllerLayout, lost_tags: Collection[str]) -> bool:
     """Switches them off. With a CV lost nothing guards its limits, so economics rest too. True if no CV is left."""
     tuning.mv("enabled")[[mv in lost_tags for mv in controller.u]] = 0
-    aimed = ~np.isnan([tuning.cv(key) for key in ("setpoint", "low", "high", "rest", "external_target")]).all(axis=0)
-    needed = (aimed | (tuning.cv("cost") != 0)) & (tuning.cv("enabled") == 1)
+    is_specified = ~np.isnan([tuning.cv(key) for key in ("setpoint", "low", "high", "rest", "external_target")]).all(
+        axis=0
+    )
+    needed = (is_specified | (tuning.cv("cost") != 0)) & (tuning.cv("enabled") == 1)
     lost = needed & np.array([cv in lost_tags for cv in controller.cvs])
     if not lost.any():
         return False

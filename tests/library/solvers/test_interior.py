@@ -10,7 +10,7 @@ from plantwide.control.linear import problem
 from plantwide.solvers import interior
 from plantwide.solvers.interior import Interior
 from plantwide.solvers.qp import Daqp
-from tests.library.programs import soft_qp
+from tests.library.solvers.programs import soft_qp
 
 
 @pytest.mark.parametrize(("n", "reach"), [(60, 3), (25, 10), (40, 40)])

@@ -8,7 +8,7 @@ import plantwide
 from benchmarks.plants import generated_plant
 from plantwide.messages import Status
 from plantwide.solvers.qp import Daqp, Piqp, Solution
-from tests.library.programs import soft_qp
+from tests.library.solvers.programs import soft_qp
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -9,7 +9,7 @@ from plantwide.coordination.record import CycleRecord, Mode
 from plantwide.coordination.signals import LOST
 
 _MARGIN = 1e-3  # of a CV's zone or size. A CV that is held on a limit crosses it by less
-_WISHES = {
+_SPECIFICATIONS = {
     "low": "low limit",
     "high": "high limit",
     "setpoint": "setpoint",
@@ -67,10 +67,10 @@ def of_controllers(record: CycleRecord) -> list[Finding]:
         elif (part.detail and part.status != "off") or part.status == "suboptimal":
             found.append(Finding(Kind.CONTROLLER_NOTE, name, "warning", part.detail or part.status))
         for each in part.target.get("given_up", ()):
-            if each["wish"] in _WISHES:
-                given_up.setdefault(each["tag"], set()).add(_WISHES[each["wish"]])
-    for name, wishes in given_up.items():
-        found.append(Finding(Kind.GIVEN_UP, name, "warning", f"{name} has its {' and '.join(sorted(wishes))} given up"))
+            if each["wish"] in _SPECIFICATIONS:
+                given_up.setdefault(each["tag"], set()).add(_SPECIFICATIONS[each["wish"]])
+    for name, kinds in given_up.items():
+        found.append(Finding(Kind.GIVEN_UP, name, "warning", f"{name} has its {' and '.join(sorted(kinds))} given up"))
     return found
 
 
@@ -122,7 +122,7 @@ def _can_move(entry: Entry) -> bool:
 
 
 def _controls_a_cv(tags: dict[str, Entry], cvs: list[str]) -> bool:
-    """A CV with no aim is only watched. It counts where no CV has one, as under an economic objective."""
+    """A CV with no setpoint or limit is only watched. It counts where no CV has one, as under an economic objective."""
     has_aims, has_watched = False, not cvs
     for cv in cvs:
         entry = tags[cv]

@@ -39,7 +39,9 @@ class Scales:
             for name in layout.tags
         }
         self.cvs = frozenset(app.cvs)
-        self.writers = [(unit.name, unit.spec.mvs, unit.cvs) for unit in layout.leads if unit.plans]
+        self.writers = [
+            (controller.name, controller.spec.mvs, controller.cvs) for controller in layout.leads if controller.plans
+        ]
         # By CV, the controller that acts on it and that one's MVs. A lab CV stands still between its results.
         self.movers = {
             cv: (name, mvs)
@@ -47,9 +49,11 @@ class Scales:
             for cv in cvs
             if owners[cv].name == name and cv not in layout.labs
         }
-        self.batch_clocks = {unit.name: unit.spec.batch.clock for unit in layout.leads if unit.spec.batch}
+        self.batch_clocks = {
+            controller.name: controller.spec.batch.clock for controller in layout.leads if controller.spec.batch
+        }
         self.cycle_time, self.time_unit = app.cycle_time, app.time_unit
-        self.every = {name: unit.every for name, unit in layout.controllers.items()}
+        self.every = {name: controller.every for name, controller in layout.controllers.items()}
         self.slowest = max(self.every.values(), default=1)
 
 

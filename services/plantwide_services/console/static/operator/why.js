@@ -13,7 +13,7 @@ const DRIVERS = {
   balance: "A balance",
   cost: "Cost",
   "step test": "A step test",
-  wish: "Its wished value",
+  wish: "Its resting value or external target",
   "plant-wide target": "Plant-wide target",
   free: "Nothing binding",
 };
