@@ -10,7 +10,7 @@ from plantwide.application import Application
 from plantwide.application.faults import Problem, path_of
 from plantwide.application.fields import SECONDS
 from plantwide.application.tags import Dv
-from plantwide.identification.comparison import agreement
+from plantwide.identification.free_run.result import agreement
 from plantwide.messages import Array
 from plantwide.models.errors import ModelError
 from plantwide.reports.files import write_json

@@ -67,11 +67,22 @@ def _nonlinear_problems(refs: References, controller: Controller, place: Place) 
         yield Problem((*place, "estimator", "type"), "a nonlinear controller takes kalman, mhe, reset or bias")
     if controller.end and not batch:
         yield Problem((*place, "end"), "only a batch has an end; see also terminal: constraint")
+    yield from _grid_problems(controller, place)
+    yield from _batch_problems(refs, controller, place)
+    if controller.model in refs.outputs:
+        yield from Formulas(app, controller.model).read(controller, place, ends=bool(batch)).problems
+
+
+def _grid_problems(controller: Controller, place: Place) -> Iterator[Problem]:
     if controller.grid:
         for key in _given(controller, ("horizon", "control_horizon", "blocking", "batch")):
             yield Problem((*place, key), f"give either grid or {key}")
         if sum(controller.grid) > MAX_HORIZON:
             yield Problem((*place, "grid"), f"longer than the limit of {MAX_HORIZON} cycles")
+
+
+def _batch_problems(refs: References, controller: Controller, place: Place) -> Iterator[Problem]:
+    app, batch = refs.app, controller.batch
     if batch:
         for key in _given(controller, ("horizon", "terminal")):
             yield Problem((*place, key), f"a batch's plan runs to its end, so it takes no {key}")
@@ -79,8 +90,6 @@ def _nonlinear_problems(refs: References, controller: Controller, place: Place) 
             yield Problem((*place, "batch", "duration"), f"longer than the limit of {MAX_HORIZON} cycles")
         if batch.clock is not None:
             yield from refs.unknown((*place, "batch", "clock"), batch.clock, _readable(refs), "a measured tag")
-    if controller.model in refs.outputs:
-        yield from Formulas(app, controller.model).read(controller, place, ends=bool(batch)).problems
 
 
 def _readable(refs: References) -> list[str]:

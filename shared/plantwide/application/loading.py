@@ -8,7 +8,7 @@ from plantwide.application.controller_checks import controller_problems
 from plantwide.application.coordination_checks import coordination_problems
 from plantwide.application.document import MAX_FILE_BYTES, Document, read_document
 from plantwide.application.faults import ApplicationError, Fault, Problem, closest
-from plantwide.application.link import link_problems
+from plantwide.application.link_checks import link_problems
 from plantwide.application.optimize_checks import optimize_problems
 from plantwide.application.references import References, model_problems, scenario_problems, tag_problems
 from plantwide.application.validation import MOST_PROBLEMS, validate
@@ -54,5 +54,5 @@ def parse_document(document: Document) -> Application:
 
 
 def parse_application(source: bytes | str, origin: str = "application") -> Application:
-    """Checks all that can be seen without building the models; `plantwide.checking` does the rest."""
+    """Checks all that can be seen without building the models; `plantwide.studies.checking` does the rest."""
     return parse_document(read_document(source, origin))

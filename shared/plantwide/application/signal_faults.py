@@ -1,17 +1,25 @@
 """The faults that a simulated plant's signals can have, as a scenario or a request states them."""
 
-from typing import TYPE_CHECKING, Literal, Self
+from collections.abc import Container
+from typing import Literal, Protocol, Self
 
 from pydantic import BaseModel, ConfigDict, model_validator
 
 from plantwide.application.fields import Number
 
-if TYPE_CHECKING:
-    from plantwide.application.application import Application
-
 MAX_LATE_CYCLES = 2000
 _WITH_ANY_SIZE = ("bias", "spike")
 _WITH_POSITIVE_SIZE = ("noise", "quantized", "lag", "delay")
+
+
+class _Plant(Protocol):
+    """What a fault must fit. An Application is one, and it holds faults in its scenarios."""
+
+    @property
+    def mvs(self) -> Container[str]: ...
+
+    @property
+    def sample_time(self) -> float | None: ...
 
 
 class SignalFault(BaseModel):
@@ -37,7 +45,7 @@ class SignalFault(BaseModel):
             raise ValueError("windup needs a direction, and the other faults take none")
         return self
 
-    def misfit(self, app: "Application", tag: str) -> str | None:
+    def misfit(self, app: _Plant, tag: str) -> str | None:
         """Why this tag cannot have the fault, if it cannot."""
         if self.type in ("stuck", "windup") and tag not in app.mvs:
             return "only an MV can be stuck or wound up; a reading can be frozen"

@@ -101,7 +101,19 @@ def change_tag(app: Application, overrides: Overrides, tag: str, change: TagChan
     if (given.get("external_target") is None) != (given.get("expires_in") is None):
         raise SettingsError(f"{tag}: give external_target and expires_in together")
 
-    entry = dict(overrides.get(tag, {}))
+    entry = _still_in_force(spec, overrides.get(tag, {}), given, now)
+    given = _as_stored(app, tag, entry, given, now)
+    entry = {key: value for key, value in (entry | given).items() if value not in (None, [], {})}
+
+    # Only new values are held to `valid`, so that one which is already stored cannot block another change.
+    if fault := _tuning_fault(app, tag, entry) or _range_fault(app, tag, given):
+        raise SettingsError(f"{tag}: {fault}")
+    return {name: kept for name, kept in (overrides | {tag: entry}).items() if kept}
+
+
+def _still_in_force(spec: Tag, before: dict[str, Any], given: dict[str, Any], now: float) -> dict[str, Any]:
+    """A tag's earlier changes, without those that the given keys supersede. A setpoint that a preview reached stays."""
+    entry = dict(before)
     if "setpoint" in given or "preview" in given:
         reached = [value for time, value in entry.pop("preview", []) if time <= now]
         if reached and isinstance(spec, Cv):
@@ -112,6 +124,12 @@ def change_tag(app: Application, overrides: Overrides, tag: str, change: TagChan
     for general, specific in SHORTHANDS.items():
         for key in specific if general in given else ():
             entry.pop(key, None)
+    return entry
+
+
+def _as_stored(app: Application, tag: str, entry: dict[str, Any], given: dict[str, Any], now: float) -> dict[str, Any]:
+    """The given keys with plant times for their relative times, and with gains and lab results added to `entry`'s."""
+    spec, given = app.tags[tag], dict(given)
     if given.get("preview"):
         given["preview"] = sorted(([now + point["after"], point["value"]] for point in given["preview"]), key=_first)
     if given.get("gains"):
@@ -122,12 +140,7 @@ def change_tag(app: Application, overrides: Overrides, tag: str, change: TagChan
         given[RETURNED_AT] = now
     if lasts := given.pop("expires_in", None):
         given["expires_at"] = now + lasts
-    entry = {key: value for key, value in (entry | given).items() if value not in (None, [], {})}
-
-    # Only new values are held to `valid`, so that one which is already stored cannot block another change.
-    if fault := _tuning_fault(app, tag, entry) or _range_fault(app, tag, given):
-        raise SettingsError(f"{tag}: {fault}")
-    return {name: kept for name, kept in (overrides | {tag: entry}).items() if kept}
+    return given
 
 
 def _switched(app: Application, overrides: Overrides, key: str, given: dict[str, Any]) -> Overrides:

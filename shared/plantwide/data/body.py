@@ -84,22 +84,19 @@ def _keep_data(body: Body, misfit: Array, delimiter: str, notes: list[str]) -> N
         notes.append(f"line {lines[last]}, the last, is cut short and was left out")
         keep[last], numbers[last] = False, -1
 
-    def refuse(rows: Array, message: str) -> None:
-        if rows.any():
-            raise DataError(message, int(lines[np.argmax(rows)]))
-
-    for times in (times for times in body.times if times.unread is not None):
-        assert times.unread is not None
-        which = f"{quote(times.example)}" if times.example else "the cell"
-        message = f"{which} under {quote(times.heading.name)} is not part of a valid date and time; correct it"
-        refuse(times.unread & (numbers > 0), message + (", or check --dates" if times.dated else ""))
-    refuse(
+    _refuse_unread_times(body, numbers)
+    _refuse(
+        lines,
         ~keep & inside & (texts == len(numeric)) & (texts > 0) & (misfit == 0),
         "other headings start here; put each table in a file of its own, or name the one to read with --header-line",
     )
-    refuse(keep & (misfit > 0), "it has more cells than the table has columns; look for a delimiter inside a value")
+    _refuse(
+        lines, keep & (misfit > 0), "it has more cells than the table has columns; look for a delimiter inside a value"
+    )
     if delimiter == BLANK:
-        refuse(keep & (misfit < 0), "it has too few cells, and between blanks there is no telling which is missing")
+        _refuse(
+            lines, keep & (misfit < 0), "it has too few cells, and between blanks there is no telling which is missing"
+        )
     if delimiter and (short := lines[keep & (misfit < 0)]).size:
         notes.append(
             f"{counted(len(short), 'row')} with too few cells, from line {short[0]}: the last are taken as empty"
@@ -109,8 +106,27 @@ def _keep_data(body: Body, misfit: Array, delimiter: str, notes: list[str]) -> N
         notes.append(f"{counted(len(skipped), 'line')} with no {'time' if body.times else 'data'} left out: {listed}")
     if not keep.any():
         raise DataError("there are no rows of data in it")
+    _keep_rows(body, keep)
+
+
+def _refuse(lines: Array, rows: Array, message: str) -> None:
+    """Raises DataError at the first of the marked rows, if there is one."""
+    if rows.any():
+        raise DataError(message, int(lines[np.argmax(rows)]))
+
+
+def _refuse_unread_times(body: Body, numbers: Array) -> None:
+    """A row that holds numbers must have a time that can be read. `numbers` counts them for each row."""
+    for times in (times for times in body.times if times.unread is not None):
+        assert times.unread is not None
+        which = f"{quote(times.example)}" if times.example else "the cell"
+        message = f"{which} under {quote(times.heading.name)} is not part of a valid date and time; correct it"
+        _refuse(body.lines, times.unread & (numbers > 0), message + (", or check --dates" if times.dated else ""))
+
+
+def _keep_rows(body: Body, keep: Array) -> None:
     rows: Array | slice = slice(int(keep.sum())) if keep[: keep.sum()].all() else keep
-    body.lines = lines[rows]
+    body.lines = body.lines[rows]
     for column in body.columns:
         column.keep(rows)
     for times in body.times:

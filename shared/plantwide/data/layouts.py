@@ -17,6 +17,8 @@ from plantwide.messages import Array
 _STAND_INS = (-9999.0, -99999.0, -999999.0, -999.25)
 _LARGEST = 1e30
 
+_Verdicts = dict[int, list[tuple[list[str], Array]]]  # by the id of a column of values, one for each quality column
+
 
 @dataclass
 class Tag:
@@ -53,30 +55,58 @@ def arrange(body: Body, settings: ReadSettings, notes: list[str]) -> tuple[list[
         notes.append(f"left out, as {'other' if key else 'text'} columns: {_listed(left_out)}")
     if not any(column.has_numbers for column in values):
         raise DataError("it has no column of numbers besides the time")
+    grouper = _Grouper(body, settings, _verdicts(body, flags, values, settings, notes))
+    if key:
+        return _long_groups(grouper, key, columns, values), "long"
+    if len(body.times) < 2:
+        return [grouper.group(0, slice(None), values)], "wide"
+    return _paired_groups(grouper, values), "a time column for each tag"
+
+
+def _verdicts(
+    body: Body, flags: list[Column], values: list[Column], settings: ReadSettings, notes: list[str]
+) -> _Verdicts:
+    """What the quality columns, `flags`, say of each column of values."""
     qualities = quality.Qualities(flags, settings.good, body.lines, notes)
-    verdicts: dict[int, list[tuple[list[str], Array]]] = {id(column): [] for column in values}
+    verdicts: _Verdicts = {id(column): [] for column in values}
     for flag in flags:
         for column in _judged_by(flag, flags, values, notes):
             verdicts[id(column)].append(qualities.verdict(flag))
+    return verdicts
 
-    def group(which: int, rows: Array | slice, members: list[Column], label: str = "") -> Group:
+
+@dataclass(frozen=True)
+class _Grouper:
+    body: Body
+    settings: ReadSettings
+    verdicts: _Verdicts
+
+    def group(self, which: int, rows: Array | slice, members: list[Column], label: str = "") -> Group:
+        """The `rows` of some columns, with the times of time column number `which`. A `label` names the tags."""
+        body = self.body
         times = body.times[which] if body.times else None
-        tags = [judged_tag(column, rows, verdicts[id(column)], settings) for column in members]
+        tags = [judged_tag(column, rows, self.verdicts[id(column)], self.settings) for column in members]
         for tag in tags if label else ():
             tag.name, tag.aliases = label if len(tags) == 1 else f"{label}.{tag.name}", ()
         if times is None:
             return Group(np.arange(len(body.lines[rows]), dtype=float), body.lines[rows], None, tags)
         return Group(times.values[rows], body.lines[rows], None if times.offsets is None else times.offsets[rows], tags)
 
-    if key:
-        groups = [group(0, rows, values, label) for label, rows in _rows_by_tag(key, body.lines)]
-        for units in (column for column in columns if headings.names_units(column.heading.text)):
-            for each in groups:
-                code = units.codes[np.searchsorted(body.lines, each.lines[0])]
-                each.tags[0].unit = units.words[code] if code >= 0 else ""
-        return groups, "long"
-    if len(body.times) < 2:
-        return [group(0, slice(None), values)], "wide"
+
+def _long_groups(grouper: _Grouper, key: Column, columns: list[Column], values: list[Column]) -> list[Group]:
+    """A group for each name in the column `key`."""
+    body = grouper.body
+    groups = [grouper.group(0, rows, values, label) for label, rows in _rows_by_tag(key, body.lines)]
+    for units in (column for column in columns if headings.names_units(column.heading.text)):
+        for each in groups:
+            code = units.codes[np.searchsorted(body.lines, each.lines[0])]
+            each.tags[0].unit = units.words[code] if code >= 0 else ""
+    return groups
+
+
+def _paired_groups(grouper: _Grouper, values: list[Column]) -> list[Group]:
+    """A group for each time column, with the columns of values beside it."""
+    body = grouper.body
     starts = [times.heading.position for times in body.times]
     groups, first = [], int(values[0].heading.position > starts[0])  # 1 if each time stands before its tags
     for i, times in enumerate(body.times, first):
@@ -85,10 +115,10 @@ def arrange(body: Body, settings: ReadSettings, notes: list[str]) -> tuple[list[
         for column in members:
             for row in np.flatnonzero(untimed & ~np.isnan(column.values))[:1]:
                 raise DataError(f"the value under {quote(column.heading.name)} has no time", int(body.lines[row]))
-        groups.append(group(i - first, np.flatnonzero(~untimed), members))
+        groups.append(grouper.group(i - first, np.flatnonzero(~untimed), members))
         for tag in groups[-1].tags:
             tag.name = headings.without_value_word(tag.name)
-    return groups, "a time column for each tag"
+    return groups
 
 
 def _listed(columns: list[Column]) -> str:

@@ -13,7 +13,7 @@ import numpy as np
 
 from plantwide.application.faults import quote
 from plantwide.data import clock
-from plantwide.data.body import read_body
+from plantwide.data.body import Body, read_body
 from plantwide.data.clc import is_clc, read_clc
 from plantwide.data.dataset import MAX_FILE_BYTES, DataError, Dataset, ReadSettings
 from plantwide.data.layouts import Group, arrange
@@ -79,6 +79,7 @@ def _groups(file: BinaryIO, dataset: Dataset, settings: ReadSettings, report: Ca
     for mark in (mark for mark in _OTHER_KINDS if start.startswith(mark)):
         raise DataError(_OTHER_KINDS[mark])
     if start == b"PK\x03\x04":
+        # Imported here for start-up time: openpyxl is slow to load, and most files are text.
         from plantwide.data.workbook import sheet_rows
 
         blocks, delimiter = sheet_rows(file, settings.sheet, notes), ""
@@ -106,12 +107,19 @@ def _groups(file: BinaryIO, dataset: Dataset, settings: ReadSettings, report: Ca
         rest = reported(chain([first.picked(slice(table.start, None))], blocks))
         body = read_body(rest, table, delimiter, settings, notes)
     groups, dataset.layout = arrange(body, settings, notes)
+    _interpret_times(body, groups, dataset, settings)
+    return groups
+
+
+def _interpret_times(body: Body, groups: list[Group], dataset: Dataset, settings: ReadSettings) -> None:
+    """Tells the dataset what kind of time it has, and corrects the groups' times for midnight and clock changes."""
+    notes = dataset.notes
     if not body.times:
         dataset.timed, dataset.time_unit = False, settings.time_unit
         notes.extend(
             ["it has no time column, so the time counts the rows from 0; --time names one"] * (not settings.time)
         )
-        return groups
+        return
     if len({(times.dated, times.unit) for times in body.times}) > 1:
         raise DataError("its time columns are of different kinds or units; choose one with --time")
     dataset.dated, dataset.time_unit = body.times[0].dated, body.times[0].unit
@@ -123,7 +131,6 @@ def _groups(file: BinaryIO, dataset: Dataset, settings: ReadSettings, report: Ca
             group.offsets = np.zeros(len(group.time))
     elif dataset.dated and len(groups) == 1 and groups[0].offsets is None and not settings.timezone:
         _follow_elapsed(groups[0], notes)
-    return groups
 
 
 def _follow_elapsed(group: Group, notes: list[str]) -> None:

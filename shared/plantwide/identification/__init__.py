@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from plantwide._lazy import loader as _loader
 
 if TYPE_CHECKING:
-    from plantwide.identification.dmcplus import read_mdl
+    from plantwide.identification.dmcplus.reading import read_mdl
     from plantwide.identification.fitting.fit import fit
     from plantwide.identification.fitting.problem import FitError
     from plantwide.identification.fitting.settings import FitSettings
@@ -32,7 +32,7 @@ _HOMES = {
     "StepTestSettings": "steptest.settings",
     "fit": "fitting.fit",
     "identify": "linear.identify",
-    "read_mdl": "dmcplus",
+    "read_mdl": "dmcplus.reading",
     "step_test": "steptest.running",
 }
 

@@ -1,1 +1,1 @@
-"""What a simulation leaves behind: the trend, the summary and the report."""
+"""The kit for files, pages and plots. It knows no result: each study keeps its own report."""

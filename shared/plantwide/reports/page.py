@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from plantwide.messages import Array
 from plantwide.reports.files import replacing
@@ -62,6 +61,9 @@ class Page:
 
 
 def write_page(path: Path, page: Page) -> None:
+    # Imported here for start-up time: every result imports its report, and most commands write no page.
+    from jinja2 import Environment, PackageLoader, StrictUndefined
+
     charts = [chart for section in page.sections for chart in section.charts]
     most = min(_MOST_POINTS, max(_MOST_POINTS_IN_ALL // max(len(charts), 1), 200))
     environment = Environment(

@@ -1,28 +1,44 @@
 """The results of `plantwide simulate`."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from plantwide.application.application import Application
+from plantwide.messages import Array
 from plantwide.reports.files import write_json, write_trend
 from plantwide.reports.page import Chart, Line, Page, Section, Table, write_page
-from plantwide.simulation.result import Simulation
 
 
-def save_simulation(run: Simulation, folder: Path) -> None:
-    summary = run.summary()
+@dataclass(frozen=True, kw_only=True)
+class SimulationReport:
+    """What the files show of a run."""
+
+    app: Application
+    scenario: str
+    summary: dict[str, Any]
+    time: Array
+    values: dict[str, Array]
+    lines: dict[str, dict[str, Array]]  # by tag: its target, setpoint, low and high
+    final_targets: dict[str, dict[str, Any]]  # by controller, as in the last cycle's record
+    notes: list[tuple[float, str]]
+
+
+def save_simulation(run: SimulationReport, folder: Path) -> None:
+    summary = run.summary
     write_trend(folder / "trend.csv", run.time, run.values)
     write_json(folder / "summary.json", summary)
     app, times = run.app, summary["cycle_ms"]
     page = Page(
         title=f"{app.name}: {run.scenario}",
         description=app.scenarios[run.scenario].description or app.description,
-        trouble=f"Control was lost: {run.failure}" if run.failure else "",
+        trouble=f"Control was lost: {summary['failure']}" if summary["failure"] else "",
         facts={
             "Cycles": f"{summary['cycles']}, each of {app.sample_time_s:g} s",
-            "Failed cycles": str(run.failed_cycles),
+            "Failed cycles": str(summary["failed_cycles"]),
             "Median cycle": f"{times['median']:,.1f} ms",
             "Slowest cycle": f"{times['max']:,.1f} ms",
             "Simulated plant": app.scenarios[run.scenario].plant,
@@ -33,7 +49,7 @@ def save_simulation(run: Simulation, folder: Path) -> None:
     write_page(folder / "report.html", page)
 
 
-def _trends(run: Simulation, summary: dict[str, Any]) -> Iterator[Section]:
+def _trends(run: SimulationReport, summary: dict[str, Any]) -> Iterator[Section]:
     app = run.app
     yield Section(
         "Controlled variables",
@@ -59,7 +75,7 @@ def _trends(run: Simulation, summary: dict[str, Any]) -> Iterator[Section]:
         yield Section("Disturbance variables", charts=[_chart(run, tag) for tag in app.dvs])
 
 
-def _chart(run: Simulation, tag: str) -> Chart:
+def _chart(run: SimulationReport, tag: str) -> Chart:
     spec, values = run.app.tags[tag], run.values[tag]
     lines = {role: y for role, y in run.lines.get(tag, {}).items() if not np.isnan(y).all()}
     if {"target", "setpoint"} <= lines.keys() and np.allclose(lines["target"], lines["setpoint"], 1e-7, 1e-12):
@@ -75,8 +91,8 @@ def _chart(run: Simulation, tag: str) -> Chart:
     )
 
 
-def _final_target(run: Simulation) -> Iterator[Section]:
-    targets = [(name, part.target) for name, part in run.records[-1].controllers.items() if part.target]
+def _final_target(run: SimulationReport) -> Iterator[Section]:
+    targets = run.final_targets.items()
     if active := [(name, limit) for name, target in targets for limit in target["active_limits"]]:
         yield Section(
             "Limits that hold the final target",
@@ -96,7 +112,7 @@ def _final_target(run: Simulation) -> Iterator[Section]:
         )
 
 
-def _notes(run: Simulation) -> Iterator[Section]:
+def _notes(run: SimulationReport) -> Iterator[Section]:
     if run.notes:
         yield Section(
             "What the controllers said",

@@ -9,6 +9,7 @@ import numpy as np
 from plantwide.application.application import Application
 from plantwide.coordination import CycleRecord
 from plantwide.messages import Array
+from plantwide.simulation.report import SimulationReport, save_simulation
 
 
 @dataclass
@@ -49,9 +50,17 @@ class Simulation:
 
     def save(self, folder: str | Path) -> None:
         """Writes trend.csv, summary.json and report.html, and makes the folder if it is not there."""
-        from plantwide.simulation.report import save_simulation
-
-        save_simulation(self, Path(folder))
+        report = SimulationReport(
+            app=self.app,
+            scenario=self.scenario,
+            summary=self.summary(),
+            time=self.time,
+            values=self.values,
+            lines=self.lines,
+            final_targets={name: part.target for name, part in self.records[-1].controllers.items() if part.target},
+            notes=self.notes,
+        )
+        save_simulation(report, Path(folder))
 
     def _of_cv(self, tag: str) -> dict[str, float | None]:
         """The IAE leaves out time 0, which no move can change."""

@@ -10,13 +10,13 @@ from plantwide.application.application import Application
 from plantwide.application.faults import ApplicationError, Fault, Problem, path_of, quote, suggestion
 from plantwide.application.models import Equations
 from plantwide.data.dataset import DataError, Dataset
-from plantwide.identification.comparison import Comparison, start_rows
 from plantwide.identification.fitting.experiments import Experiment, experiment_of, measured_variables
 from plantwide.identification.fitting.problem import MAX_VALUES, FitError, Shooting
 from plantwide.identification.fitting.result import Estimate, Fitted
 from plantwide.identification.fitting.search import Minimum, Objective, least_absolute, least_squared
 from plantwide.identification.fitting.settings import FitSettings
 from plantwide.identification.fitting.statistics import spread_of
+from plantwide.identification.free_run.result import FreeRun, start_rows
 from plantwide.messages import Array
 from plantwide.models.equations import compile_ode
 
@@ -73,7 +73,7 @@ def fit(
         noise=noise,
         converged=minimum.converged,
         runs=[
-            Comparison(each.time, each.u, each.y, part, 0, each.origin)
+            FreeRun(each.time, each.u, each.y, part, 0, each.origin)
             for each, part in zip(experiments, np.split(predicted, starts[1:]), strict=True)
         ],
         validation=_validate(shooting, spec, objective, values, held_out, settings) if held_out else None,
@@ -217,7 +217,7 @@ def _where_it_fails(shooting: Shooting, values: Array) -> str:
 
 def _validate(
     trained: Shooting, spec: Equations, objective: Objective, values: Array, run: Experiment, settings: FitSettings
-) -> Comparison:
+) -> FreeRun:
     """The parameters stay. The marked initial states are fitted again, to the start of the run alone."""
     fitted = {unknown.name: value for unknown, value in zip(trained.unknowns, values, strict=True)}
     parameters, states = (
@@ -240,7 +240,7 @@ def _validate(
         found = again.values(least_squared(again, again.coordinates(found)).x)
     used = rows if len(found) else min(rows, int(settings.initial == "measured"))
     predicted = shooting.outputs(found)
-    return Comparison(run.time, run.u, run.y, np.where(np.abs(predicted) < 1e100, predicted, np.nan), used, run.origin)
+    return FreeRun(run.time, run.u, run.y, np.where(np.abs(predicted) < 1e100, predicted, np.nan), used, run.origin)
 
 
 def _warnings(result: Fitted, spec: Equations, states: list[str]) -> Iterator[str]:

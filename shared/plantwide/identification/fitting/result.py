@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from plantwide.application.application import Application
-from plantwide.identification.comparison import Comparison, agreement
 from plantwide.identification.files import rounded, yaml_text
 from plantwide.identification.fitting.problem import Unknown
+from plantwide.identification.fitting.report import FitReport, FittedValue, save_fit
 from plantwide.identification.fitting.settings import FitSettings
 from plantwide.identification.fitting.statistics import Spread
+from plantwide.identification.free_run.result import FreeRun, agreement
 from plantwide.messages import Array
 
 _Z_95 = 1.96
@@ -56,8 +57,8 @@ class Fitted:
     spread: Spread
     noise: Array  # what each measured variable's errors were divided by
     converged: bool
-    runs: list[Comparison]
-    validation: Comparison | None
+    runs: list[FreeRun]
+    validation: FreeRun | None
     warnings: list[str]
 
     def __repr__(self) -> str:
@@ -72,7 +73,11 @@ class Fitted:
     def _of(self, experiment: int | None) -> dict[str, dict[str, Any]]:
         return {each.unknown.name: each.summary() for each in self.estimates if each.unknown.experiment == experiment}
 
-    def _errors(self, run: Comparison) -> dict[str, Any]:
+    def _value(self, k: int) -> FittedValue:
+        others = [self.label(j) for group in self.spread.groups if k in group for j in group if j != k]
+        return FittedValue(self.label(k), self.estimates[k].summary(), others)
+
+    def _errors(self, run: FreeRun) -> dict[str, Any]:
         return {name: run.agreement(i) for i, name in enumerate(self.measured)}
 
     def summary(self) -> dict[str, Any]:
@@ -115,6 +120,16 @@ class Fitted:
 
     def save(self, folder: str | Path) -> None:
         """Writes fitted.yaml, summary.json, report.html and, if there was one, validation.csv."""
-        from plantwide.identification.fitting.report import save_fit
-
-        save_fit(self, Path(folder))
+        report = FitReport(
+            app=self.app,
+            model=self.model,
+            application_text=self.application_text(),
+            summary=self.summary(),
+            values=[self._value(k) for k in range(len(self.estimates))],
+            measured=self.measured,
+            runs=self.runs,
+            validation=self.validation,
+            sources=self.sources,
+            warnings=self.warnings,
+        )
+        save_fit(report, Path(folder))

@@ -1,4 +1,4 @@
-"""An Identification as application files: the model alone, and a starter with a controller."""
+"""An identified model as application files: the model alone, and a starter with a controller."""
 
 import math
 from pathlib import PurePath
@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import block_diag, null_space
 
 from plantwide.identification.files import application_name, rounded, tag_names, yaml_text
+from plantwide.identification.linear.identified import IdentifiedModel
 from plantwide.identification.linear.model import Model
-from plantwide.identification.linear.result import Identification
 from plantwide.identification.linear.terms import LowOrder, Rational
 from plantwide.messages import Array
 
@@ -21,20 +21,20 @@ _MOST_STATES = 300
 Document = dict[str, Any]
 
 
-def model_text(result: Identification) -> str:
+def model_text(identified: IdentifiedModel) -> str:
     comment = (
         f"Identified from data. Values are deviations from the tags' nominal values.\n"
-        f"Times with no unit, the gains of ramps and polynomials in s are for time_unit: {result.time_unit}."
+        f"Times with no unit, the gains of ramps and polynomials in s are for time_unit: {identified.time_unit}."
     )
-    if not result.time_unit_known:
+    if not identified.time_unit_known:
         comment += "\nThe data did not state its unit of time. If it is not seconds, correct time_unit."
-    return yaml_text(_Exporter(result).document(), comment)
+    return yaml_text(_Exporter(identified).document(), comment)
 
 
-def starter_text(result: Identification) -> str:
-    exporter = _Exporter(result)
-    if result.app:
-        return yaml_text(exporter.within_app(), f"{result.app.name}, controlled with the identified model.")
+def starter_text(identified: IdentifiedModel) -> str:
+    exporter = _Exporter(identified)
+    if identified.app:
+        return yaml_text(exporter.within_app(), f"{identified.app.name}, controlled with the identified model.")
     comment = (
         "A starter application. Its limits are the range that the test covered, not the plant's own: review them,\n"
         "and the move limits and setpoints, before it is deployed. Its scenario takes the model for the plant."
@@ -43,26 +43,26 @@ def starter_text(result: Identification) -> str:
 
 
 class _Exporter:
-    def __init__(self, result: Identification) -> None:
-        self.result, self.step = result, result.sample_time
-        names = list(tag_names(result.settings.inputs + result.settings.outputs).values())
-        self.inputs, self.outputs = names[: len(result.u_nominal)], names[len(result.u_nominal) :]
-        self.models = [output.predictor.model for output in result.outputs]
-        self.headings = dict(zip(names, result.settings.inputs + result.settings.outputs, strict=True))
-        dvs = [*result.settings.dvs, *(result.app.dvs if result.app else ())]
-        self.is_mv = np.array([name not in dvs for name in result.settings.inputs])
+    def __init__(self, identified: IdentifiedModel) -> None:
+        self.identified, self.step = identified, identified.sample_time
+        names = list(tag_names(identified.settings.inputs + identified.settings.outputs).values())
+        self.inputs, self.outputs = names[: len(identified.u_nominal)], names[len(identified.u_nominal) :]
+        self.models = [output.predictor.model for output in identified.outputs]
+        self.headings = dict(zip(names, identified.settings.inputs + identified.settings.outputs, strict=True))
+        dvs = [*identified.settings.dvs, *(identified.app.dvs if identified.app else ())]
+        self.is_mv = np.array([name not in dvs for name in identified.settings.inputs])
 
     def time(self, samples: float, digits: int = 6) -> float | str:
         """With its unit where that is known, so that it keeps its meaning in another application."""
         value = rounded(samples * self.step, digits)
-        return f"{value:.12g} {self.result.time_unit}" if self.result.time_unit_known and value else value
+        return f"{value:.12g} {self.identified.time_unit}" if self.identified.time_unit_known and value else value
 
     def document(self) -> Document:
-        result = self.result
-        nominals = [*result.u_nominal, *(output.predictor.y_nominal for output in result.outputs)]
+        identified = self.identified
+        nominals = [*identified.u_nominal, *(output.predictor.y_nominal for output in identified.outputs)]
         tags = {}
         for (name, heading), nominal in zip(self.headings.items(), nominals, strict=True):
-            unit = result.units[heading] or (result.app.tags[heading].unit if result.app else "")
+            unit = identified.units[heading] or (identified.app.tags[heading].unit if identified.app else "")
             notes = {"unit": unit, "description": heading * (heading != name)}
             tags[name] = {"nominal": rounded(nominal, 9), **{key: text for key, text in notes.items() if text}}
         sections = {
@@ -72,15 +72,17 @@ class _Exporter:
         }
         return {
             "format": 1,
-            "name": result.app.name if result.app else application_name(PurePath(result.sources[0]["file"]).stem),
-            "time_unit": result.time_unit,
+            "name": identified.app.name
+            if identified.app
+            else application_name(PurePath(identified.sources[0]["file"]).stem),
+            "time_unit": identified.time_unit,
             "sample_time": rounded(self.step, 12),
             **{key: section for key, section in sections.items() if section},
             "models": {MODEL: self.model()},
         }
 
     def model(self) -> Document:
-        terms, asked = [term for model in self.models for term in model.terms], self.result.settings.method
+        terms, asked = [term for model in self.models for term in model.terms], self.identified.settings.method
         rational = all(isinstance(term, Rational) for term in terms) and all(model.terms for model in self.models)
         if all(isinstance(term, LowOrder) for term in terms):
             return {"type": "transfer_function", "responses": self._by_output(self._curves)}
@@ -173,10 +175,10 @@ class _Exporter:
 
     def within_app(self) -> Document:
         """The application's tags, models and scenarios stay. Its nominal point stays too, as it is the plant's."""
-        assert self.result.app is not None
-        document = self.result.app.model_dump(mode="json", exclude_unset=True)
+        assert self.identified.app is not None
+        document = self.identified.app.model_dump(mode="json", exclude_unset=True)
         name = next(
-            n for i in range(1, 999) if (n := MODEL if i == 1 else f"{MODEL}_{i}") not in self.result.app.models
+            n for i in range(1, 999) if (n := MODEL if i == 1 else f"{MODEL}_{i}") not in self.identified.app.models
         )
         model = self.model()
         document["models"] = {**document.get("models", {}), name: model}
@@ -192,15 +194,15 @@ class _Exporter:
         return document | {"controllers": {"main": controller} if controller["mvs"] else {}, "scenarios": scenarios}
 
     def starter(self) -> Document:
-        document, training = self.document(), self.result.training
+        document, training = self.document(), self.identified.training
         controller, controlled = self._controller(MODEL)
         if not controller["mvs"]:
             return document
-        settling = max(curve.settling for output in self.result.outputs for curve in output.curves)
+        settling = max(curve.settling for output in self.identified.outputs for curve in output.curves)
         if document["models"][MODEL]["type"] in ("transfer_function", "step_response"):
             document["sample_time"] = rounded(self.step * math.ceil(settling / 120), 12)
         low, high = np.nanmin(training.u, axis=0), np.nanmax(training.u, axis=0)
-        nominal = self.result.u_nominal
+        nominal = self.identified.u_nominal
         low, high = np.minimum(low, nominal - (high - low) / 10), np.maximum(high, nominal + (high - low) / 10)
         for j in np.flatnonzero(self.is_mv & (high > low)):
             limits = {

@@ -9,12 +9,13 @@ from plantwide.application.application import Application
 from plantwide.application.faults import quote, suggestion
 from plantwide.application.references import MAX_DELAY_CYCLES
 from plantwide.data.dataset import SECONDS, DataError, Dataset, counted
-from plantwide.identification.comparison import Comparison, start_rows
+from plantwide.identification.free_run.result import FreeRun, start_rows
 from plantwide.identification.linear import diagnostics
 from plantwide.identification.linear.curves import curves_of
+from plantwide.identification.linear.identified import Output
 from plantwide.identification.linear.prediction import Predictor, motion_in
 from plantwide.identification.linear.regression import Regression
-from plantwide.identification.linear.result import Identification, Output
+from plantwide.identification.linear.result import Identification
 from plantwide.identification.linear.samples import MAX_SAMPLES, Stretch, stretches_of, usual_step, whole_run
 from plantwide.identification.linear.search import Found, search
 from plantwide.identification.linear.settings import IdentifySettings
@@ -260,7 +261,7 @@ def _free_runs(stretch: Stretch, outputs: list[Output], rows: int) -> Array:
     return np.array([each.predictor.free_run(stretch.u, stretch.y[:rows, i]) for i, each in enumerate(outputs)]).T
 
 
-def _training(stretches: list[Stretch], outputs: list[Output], step: float) -> Comparison:
+def _training(stretches: list[Stretch], outputs: list[Output], step: float) -> FreeRun:
     """The stretches one after another, with an empty row between them. A later file is moved to follow on."""
     blocks, end, shift = [], -np.inf, 0.0
     for stretch in stretches:
@@ -271,14 +272,14 @@ def _training(stretches: list[Stretch], outputs: list[Output], step: float) -> C
         blocks.append(np.append(end, np.full(blocks[-1].shape[1] - 1, np.nan))[None, :])
     n_u = stretches[0].u.shape[1]
     time, u, y, predicted = np.split(np.vstack(blocks[:-1]), np.cumsum([1, n_u, len(outputs)]), axis=1)
-    return Comparison(time[:, 0], u, y, predicted, start_rows(len(stretches[0].time), None))
+    return FreeRun(time[:, 0], u, y, predicted, start_rows(len(stretches[0].time), None))
 
 
 def _validate(
     run: Run, present: list[str | None], stretch: Stretch, outputs: list[Output], asked: int | None, step: float
-) -> Comparison:
+) -> FreeRun:
     time, rows = run.time, start_rows(len(stretch.time), asked)
     predicted = np.array([np.interp(time, stretch.time, y) for y in _free_runs(stretch, outputs, rows).T]).T
     y = np.array([run.data[name] if name else np.full(len(time), np.nan) for name in present]).T
     u = stretch.u[np.clip(np.round((time - stretch.time[0]) / step).astype(int), 0, len(stretch.u) - 1)]
-    return Comparison(time, u, y, predicted, rows, run.data.origin)
+    return FreeRun(time, u, y, predicted, rows, run.data.origin)

@@ -4,40 +4,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from plantwide.application.application import Application
-from plantwide.identification.comparison import Comparison
+from plantwide.identification.free_run.result import FreeRun
 from plantwide.identification.linear.curves import Curve
-from plantwide.identification.linear.prediction import Predictor
-from plantwide.identification.linear.settings import IdentifySettings, Method, Outcome
-from plantwide.messages import Array
-
-
-@dataclass(frozen=True, kw_only=True)
-class Output:
-    name: str
-    method: Outcome
-    predictor: Predictor
-    curves: list[Curve]  # by input
-    scores: dict[Method, float]
-    spikes: int
-    trend: bool
-    longest_stretch: int  # samples
-    longest_delay: float
+from plantwide.identification.linear.export import model_text
+from plantwide.identification.linear.identified import IdentifiedModel
+from plantwide.identification.linear.report import IdentificationReport, save_identification
 
 
 @dataclass(kw_only=True, repr=False)
-class Identification:
-    settings: IdentifySettings
-    app: Application | None
-    sources: list[dict[str, Any]]
-    units: dict[str, str]
-    time_unit: str
-    time_unit_known: bool
-    sample_time: float
-    u_nominal: Array
-    outputs: list[Output]
-    training: Comparison
-    validation: Comparison | None = None
+class Identification(IdentifiedModel):
+    """An identified model, with how well it does on the validation data and what to beware of."""
+
+    validation: FreeRun | None = None
     warnings: list[str]
 
     def __repr__(self) -> str:
@@ -87,12 +65,14 @@ class Identification:
 
     def model_text(self) -> str:
         """What `model.yaml` holds: an application file with tags and one model."""
-        from plantwide.identification.linear.export import model_text
-
         return model_text(self)
 
     def save(self, folder: str | Path) -> None:
         """Writes model.yaml, application.yaml, summary.json, report.html and, if there was one, validation.csv."""
-        from plantwide.identification.linear.report import save_identification
-
-        save_identification(self, Path(folder))
+        report = IdentificationReport(
+            model=self,
+            summary=self.summary(),
+            validation=self.validation,
+            warnings=self.warnings,
+        )
+        save_identification(report, Path(folder))

@@ -21,13 +21,13 @@ _ROOM = 0.8  # of the way to a CV's limit that the plan may use
 
 
 @dataclass(frozen=True)
-class AugmentedModel:
+class StepTestDesign:
     plan: Plan
     hold: int  # cycles
     notes: list[str]
 
 
-def design_test(app: Application, settings: StepTestSettings | None = None) -> AugmentedModel:
+def design_test(app: Application, settings: StepTestSettings | None = None) -> StepTestDesign:
     """Raises ApplicationError or DataError for bad input."""
     settings = settings or StepTestSettings()
     for key in (key for key in ("sample_time", "mvs", "cvs") if not getattr(app, key)):
@@ -69,7 +69,7 @@ def design_test(app: Application, settings: StepTestSettings | None = None) -> A
             if free.all()
             else "by the model, these amplitudes may take a CV outside its limits, and the test would then pause"
         )
-    return AugmentedModel(_plan(app, mvs, pattern * amplitudes, ramps, settling), hold, notes)
+    return StepTestDesign(_plan(app, mvs, pattern * amplitudes, ramps, settling), hold, notes)
 
 
 def _amplitude(app: Application, name: str, settings: StepTestSettings) -> float:

@@ -1,15 +1,31 @@
 """The files that `step-test` leaves."""
 
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from plantwide.identification.steptest.running import StepTest
+from plantwide.application.application import Application
+from plantwide.data.dataset import Dataset
+from plantwide.identification.steptest.design import StepTestDesign
 from plantwide.reports.files import write_json, write_trend
 from plantwide.reports.page import Chart, Line, Page, Section, Table, write_page
 
 
-def save_step_test(test: StepTest, folder: Path) -> None:
+@dataclass(frozen=True, kw_only=True)
+class StepTestReport:
+    """What the files show of a step test."""
+
+    app: Application
+    summary: dict[str, Any]
+    design: StepTestDesign
+    data: Dataset | None  # None if it was only planned
+    pauses: list[dict[str, Any]]
+    failure: str
+
+
+def save_step_test(test: StepTestReport, folder: Path) -> None:
     app, plan, data = test.app, test.design.plan, test.data
     planned = app.cycle_time * np.arange(plan.cycles)
     offsets = {name: np.array(mv.offsets) for name, mv in plan.mvs.items()}
@@ -18,7 +34,7 @@ def save_step_test(test: StepTest, folder: Path) -> None:
         write_trend(folder / "data.csv", data.time, {name: data[name] for name in data.tags})
     else:
         (folder / "data.csv").unlink(missing_ok=True)  # from an earlier plan
-    summary, sections = test.summary(), []
+    summary, sections = test.summary, []
     write_json(folder / "summary.json", summary)
     if test.pauses:
         header = ["from", "to", "why", "size of the moves after it"]
@@ -39,7 +55,7 @@ def save_step_test(test: StepTest, folder: Path) -> None:
         trouble=test.failure,
         warnings=test.design.notes,
         facts={
-            "Signal": test.settings.signal,
+            "Signal": summary["signal"],
             "Shortest hold": f"{summary['hold']:g} {app.time_unit}",
             "Planned duration": f"{summary['planned_duration']:g} {app.time_unit}",
             "Pauses": str(len(test.pauses)),

@@ -9,7 +9,8 @@ import numpy as np
 
 from plantwide.application.application import Application
 from plantwide.data.dataset import Dataset, Series
-from plantwide.identification.steptest.design import MAX_CYCLES, AugmentedModel, design_test
+from plantwide.identification.steptest.design import MAX_CYCLES, StepTestDesign, design_test
+from plantwide.identification.steptest.report import StepTestReport, save_step_test
 from plantwide.identification.steptest.sequencer import State, step
 from plantwide.identification.steptest.settings import StepTestSettings
 from plantwide.simulation.plant import PlantError, SimulatedPlant
@@ -19,7 +20,7 @@ from plantwide.simulation.plant import PlantError, SimulatedPlant
 class StepTest:
     app: Application
     settings: StepTestSettings
-    design: AugmentedModel
+    design: StepTestDesign
     data: Dataset | None = None  # a row a cycle: the readings, and the MVs applied from then on
     pauses: list[dict[str, Any]] = field(default_factory=list)
     failure: str = ""
@@ -42,9 +43,15 @@ class StepTest:
 
     def save(self, folder: str | Path) -> None:
         """Writes plan.csv, summary.json, report.html and, if it was run, data.csv."""
-        from plantwide.identification.steptest.report import save_step_test
-
-        save_step_test(self, Path(folder))
+        report = StepTestReport(
+            app=self.app,
+            summary=self.summary(),
+            design=self.design,
+            data=self.data,
+            pauses=self.pauses,
+            failure=self.failure,
+        )
+        save_step_test(report, Path(folder))
 
 
 def step_test(

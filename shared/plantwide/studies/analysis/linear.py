@@ -23,9 +23,9 @@ _MOST_LISTED = 50
 
 def gains(subject: Subject) -> tuple[Array, Array]:
     """Scaled steady gains (CVs, inputs), and which CVs are ramps. A ramp's row is its slope per cycle."""
-    model, rest = subject.model, subject.steady_state
-    X, R = rest.solve(model.B)
-    slopes = rest.rates @ R
+    model, steady_state = subject.model, subject.steady_state
+    X, R = steady_state.solve(model.B)
+    slopes = steady_state.rates @ R
     ramps = np.abs(slopes).max(axis=1, initial=0.0) > 1e-9
     return np.where(ramps[:, None], slopes, model.C @ X + dense(model.D)), ramps
 
@@ -65,7 +65,7 @@ def zeros(subject: Subject) -> Array | None:
 def _continuous(subject: Subject) -> tuple[Array, Array, Array, Array] | None:
     form, spec, scales = subject.form, subject.spec, subject.scales
     if form.ode is not None:
-        A, B, C, D = form.ode.linearised(form.x0, subject.per_unit[0].engineering(0 * scales.w), form.ode.p_listed)[2:]
+        A, B, C, D = form.ode.linearised(form.x0, subject.scalings[0].engineering(0 * scales.w), form.ode.p_listed)[2:]
         x, y = scales.x[:, None], scales.y[:, None]
         return A * scales.x / x, B * scales.w / x, C * scales.x / y, D * scales.w / y
     if isinstance(spec, StateSpace) and spec.sample_time is None:
@@ -129,18 +129,20 @@ def hidden_modes(subject: Subject) -> dict[str, list[str]]:
 def short_horizons(app: Application) -> list[str]:
     """A horizon should reach well past every dead time."""
     found = []
-    for unit in (unit for unit in Layout(app).controllers.values() if unit.plans and unit.spec.horizon):
-        design, horizon = AugmentedModel(unit, ModelVariant(0, {})), unit.spec.horizon or 0
-        X, B = (dense(design.B)[:, : design.n_u],) * 2
-        waiting = np.zeros((design.n_cv, design.n_u), dtype=int)
+    for controller in Layout(app).controllers.values():
+        if not (controller.plans and controller.spec.horizon):
+            continue
+        augmented, horizon = AugmentedModel(controller, ModelVariant(0, {})), controller.spec.horizon
+        X, B = (dense(augmented.B)[:, : augmented.n_u],) * 2
+        waiting = np.zeros((augmented.n_cv, augmented.n_u), dtype=int)
         silent = np.ones(waiting.shape, dtype=bool)
-        for _ in range(design.model.memory + 1):
-            silent &= np.abs(design.C @ X + dense(design.D)[:, : design.n_u])[: design.n_cv] < 1e-12
+        for _ in range(augmented.model.memory + 1):
+            silent &= np.abs(augmented.C @ X + dense(augmented.D)[:, : augmented.n_u])[: augmented.n_cv] < 1e-12
             waiting += silent
-            X = design.A @ X + B
+            X = augmented.A @ X + B
         for i, j in zip(*np.nonzero(~silent & (1.25 * waiting >= horizon)), strict=True):
             found.append(
-                f"{unit.name}: its horizon of {horizon} cycles is too short for the dead time of {waiting[i, j]} "
-                f"cycles from {unit.u[j]} to {unit.cvs[i]}"
+                f"{controller.name}: its horizon of {horizon} cycles is too short for the dead time of {waiting[i, j]} "
+                f"cycles from {controller.u[j]} to {controller.cvs[i]}"
             )
     return found[:_MOST_LISTED]

@@ -1,4 +1,4 @@
-"""How far a unit's step responses lie from those of the best linear model.
+"""How far a process unit's step responses lie from those of the best linear model.
 
     nonlinearity = min over linear G of max over steps u of |N(u) - G u| / |N(u)|
 
@@ -16,8 +16,8 @@ from plantwide.models.dae import Integrator
 from plantwide.models.equations import compile_ode
 from plantwide.models.errors import ModelError
 from plantwide.models.scales import span_of
+from plantwide.studies.analysis.plant_units import PlantUnit
 from plantwide.studies.analysis.subject import Subject
-from plantwide.studies.analysis.units import PlantUnit
 
 _SIZES = (0.25, 0.5, 1.0)  # of the operating range on each side
 
@@ -33,7 +33,7 @@ class Steps:
 
 
 def steps_of(subject: Subject, unit: PlantUnit, share: float) -> list[Steps]:
-    """The other units' states are held, so that one unit's runaway is not blamed on another."""
+    """The other units' states are held, so that one unit's runaway does not count against another."""
     form, app = subject.form, subject.app
     if form.ode is None:
         return []

@@ -2,15 +2,15 @@
 
 from typing import Any
 
+from plantwide.studies.analysis.plant_units import PlantUnit
 from plantwide.studies.analysis.subject import Subject
-from plantwide.studies.analysis.units import PlantUnit
 
 NONLINEAR_FROM = 1 / 3  # what a gain that varies by a factor of two gives
 _NMPC_HORIZON = 15
 
 
 def decomposition(units: list[PlantUnit]) -> list[PlantUnit]:
-    """The mild units share one linear controller, which sees all their interactions. Each other unit gets an NMPC."""
+    """Nearly linear process units share one linear MPC, which sees their interactions. Each other gets an NMPC."""
     mild = [unit for unit in units if unit.nonlinearity < NONLINEAR_FROM]
     merged = PlantUnit([], [])
     for unit in mild:

@@ -1,24 +1,40 @@
 """The results of `plantwide analyze`."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from plantwide.coordination.recording import some
+from plantwide.messages import Array
 from plantwide.reports.files import replacing, write_json
 from plantwide.reports.graph import Arrow, Box, ring
 from plantwide.reports.page import Chart, Line, Page, Section, Table, write_page
+from plantwide.studies.analysis.nonlinearity import Steps
+from plantwide.studies.analysis.plant_units import PlantUnit
 from plantwide.studies.analysis.proposal import NONLINEAR_FROM, kind_of
-from plantwide.studies.analysis.result import Analysis
+from plantwide.studies.analysis.subject import Subject
 
 _FAINT = 0.02  # a coupling that is not drawn
 _MOST_CHARTS = 24
 
 
-def save_analysis(analysis: Analysis, folder: Path) -> None:
-    found, subject = analysis.summary(), analysis.subject
+@dataclass(frozen=True, kw_only=True)
+class AnalysisReport:
+    """What the files show of an analysis."""
+
+    subject: Subject
+    findings: dict[str, Any]  # what summary.json holds
+    plant_units: list[PlantUnit]
+    coupling: Array  # how far each plant unit's MVs (column) move each one's CVs (row)
+    steps: list[list[Steps]]  # by plant unit
+    proposal: str  # an application file
+
+
+def save_analysis(analysis: AnalysisReport, folder: Path) -> None:
+    found, subject = analysis.findings, analysis.subject
     write_json(folder / "summary.json", found)
     with replacing(folder / "proposal.yaml") as file:
         file.write(analysis.proposal)
@@ -41,8 +57,8 @@ def save_analysis(analysis: Analysis, folder: Path) -> None:
     write_page(folder / "report.html", page)
 
 
-def _decomposition(analysis: Analysis) -> Iterator[Section]:
-    units, subject = analysis.units, analysis.subject
+def _decomposition(analysis: AnalysisReport) -> Iterator[Section]:
+    units, subject = analysis.plant_units, analysis.subject
     boxes = [
         Box(
             f"{some(unit.mvs)} → {some(unit.cvs)}",

@@ -12,9 +12,10 @@ from plantwide.messages import Array
 from plantwide.models.errors import errors_located_at
 from plantwide.studies.analysis import linear
 from plantwide.studies.analysis.nonlinearity import Steps, steps_of
+from plantwide.studies.analysis.plant_units import PlantUnit, find_plant_units
 from plantwide.studies.analysis.proposal import decomposition, kind_of, proposed_file
+from plantwide.studies.analysis.report import AnalysisReport, save_analysis
 from plantwide.studies.analysis.subject import Subject
-from plantwide.studies.analysis.units import PlantUnit, find_units
 from plantwide.studies.checking import check_source
 
 _ILL_CONDITIONED = 100
@@ -25,7 +26,7 @@ class Analysis:
     subject: Subject
     units: list[PlantUnit]
     coupling: Array
-    steps: list[list[Steps]]  # by unit
+    steps: list[list[Steps]]  # by plant unit
     findings: dict[str, Any]
     proposal: str  # an application file
 
@@ -35,15 +36,21 @@ class Analysis:
 
     def save(self, folder: str | Path) -> None:
         """Writes proposal.yaml, summary.json and report.html, and makes the folder if it is not there."""
-        from plantwide.studies.analysis.report import save_analysis
-
-        save_analysis(self, Path(folder))
+        report = AnalysisReport(
+            subject=self.subject,
+            findings=self.findings,
+            plant_units=self.units,
+            coupling=self.coupling,
+            steps=self.steps,
+            proposal=self.proposal,
+        )
+        save_analysis(report, Path(folder))
 
 
 def analyze(app: Application, data: dict[str, Any], model: str | None, share: float) -> Analysis:
     subject = Subject(app, model)
     with errors_located_at("models", subject.name), np.errstate(all="ignore"):
-        units, coupling = find_units(subject)
+        units, coupling = find_plant_units(subject)
         steps = [steps_of(subject, unit, share) for unit in units]
         for unit, trials in zip(units, steps, strict=True):
             unit.nonlinearity = max((trial.nonlinearity for trial in trials), default=0.0)
@@ -68,9 +75,9 @@ def analyze(app: Application, data: dict[str, Any], model: str | None, share: fl
 
 
 def _linear_findings(subject: Subject) -> dict[str, Any]:
-    n_u, (G, ramps), (w, y) = len(subject.mvs), linear.gains(subject), subject.per_unit
-    per_w, per_y = (units.slope(units.engineering(0 * units.scale)) for units in (w, y))
-    in_units = G * per_w / per_y[:, None] / np.where(ramps, subject.app.cycle_time, 1.0)[:, None]
+    n_u, (G, ramps), (w, y) = len(subject.mvs), linear.gains(subject), subject.scalings
+    per_w, per_y = (scaling.slope(scaling.engineering(0 * scaling.scale)) for scaling in (w, y))
+    engineering_gains = G * per_w / per_y[:, None] / np.where(ramps, subject.app.cycle_time, 1.0)[:, None]
     rows = np.abs(G[:, :n_u]).max(axis=1, keepdims=True)
     even = G[:, :n_u] / np.where(rows > 1e-12, rows, 1.0)
     sizes, zeros, hidden = np.linalg.svd(even, compute_uv=False), linear.zeros(subject), linear.hidden_modes(subject)
@@ -98,7 +105,7 @@ def _linear_findings(subject: Subject) -> dict[str, Any]:
         "sample_time": subject.app.sample_time,
         "poles": _pairs(poles),
         "zeros": None if zeros is None else _pairs(zeros),
-        "gains": table(in_units, subject.mvs + subject.dvs),
+        "gains": table(engineering_gains, subject.mvs + subject.dvs),
         "ramps": [cv for cv, ramp in zip(subject.cvs, ramps, strict=True) if ramp],
         "condition_number": condition,
         "rga": table(linear.relative_gains(even), subject.mvs),

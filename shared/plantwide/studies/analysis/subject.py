@@ -37,7 +37,8 @@ class Subject:
             self.model = self.scales.apply(self.form.model)
             self.steady_state = SteadyState(self.model)
         self.window = self.model.memory + LOOK_AHEAD
-        self.per_unit = replace(self.form.w, scale=self.scales.w), replace(self.form.y, scale=self.scales.y)
+        # Of the inputs and of the outputs, between engineering units and those of `self.model`.
+        self.scalings = replace(self.form.w, scale=self.scales.w), replace(self.form.y, scale=self.scales.y)
 
     def response(self) -> Array:
         """(CVs, MVs), scaled: to a sine on the time scale of control. Unlike a step, it suits an unstable plant too."""

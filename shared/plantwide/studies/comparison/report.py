@@ -1,15 +1,28 @@
 """The results of `plantwide compare`."""
 
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from plantwide.application.application import Application
 from plantwide.reports.files import write_json
 from plantwide.reports.page import Chart, Line, Page, Section, Table, write_page
-from plantwide.studies.comparison.result import Comparison
+from plantwide.simulation.result import Simulation
 
 
-def _overview(comparison: Comparison) -> Table:
+@dataclass(frozen=True, kw_only=True)
+class ComparisonReport:
+    """What the files show of several runs of one scenario."""
+
+    judge: Application  # the first file, whose tags, weights and costs count
+    scenario: str
+    summary: dict[str, Any]
+    runs: dict[str, Simulation]
+
+
+def _overview(comparison: ComparisonReport) -> Table:
     rows: list[list[str | float | None]] = [
         [
             name,
@@ -18,13 +31,13 @@ def _overview(comparison: Comparison) -> Table:
             run["failed_cycles"],
             *(round(run["cycle_ms"][key], 2) for key in ("median", "max")),
         ]
-        for name, run in comparison.summary()["runs"].items()
+        for name, run in comparison.summary["runs"].items()
     ]
     return Table(["File", "Tracking cost", "Economic cost", "Failed cycles", "Median cycle, ms", "Slowest, ms"], rows)
 
 
-def save_comparison(comparison: Comparison, folder: Path) -> None:
-    summary, app = comparison.summary(), comparison.judge
+def save_comparison(comparison: ComparisonReport, folder: Path) -> None:
+    summary, app = comparison.summary, comparison.judge
     write_json(folder / "summary.json", summary)
 
     def by_tag(part: str, figures: dict[str, str]) -> Table:
@@ -57,15 +70,15 @@ def save_comparison(comparison: Comparison, folder: Path) -> None:
     write_page(folder / "report.html", page)
 
 
-def _lines(comparison: Comparison, tag: str | None) -> list[Line]:
+def _lines(comparison: ComparisonReport, tag: str | None) -> list[Line]:
     return [
         Line("series", run.time, run.cycle_ms if tag is None else run[tag], tag in run.app.mvs, label=name)
         for name, run in comparison.runs.items()
     ]
 
 
-def _chart(comparison: Comparison, tag: str) -> Chart:
+def _chart(comparison: ComparisonReport, tag: str) -> Chart:
     first = next(iter(comparison.runs.values()))
-    aims = {role: y for role, y in first.lines[tag].items() if role != "target" and not np.isnan(y).all()}
-    lines = [Line(role, first.time, y, stepped=True) for role, y in aims.items()]
+    references = {role: y for role, y in first.lines[tag].items() if role != "target" and not np.isnan(y).all()}
+    lines = [Line(role, first.time, y, stepped=True) for role, y in references.items()]
     return Chart(tag, comparison.judge.tags[tag].unit, _lines(comparison, tag) + lines)

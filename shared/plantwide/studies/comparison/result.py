@@ -15,6 +15,7 @@ from plantwide.application.faults import quote, suggestion
 from plantwide.simulation.result import Simulation
 from plantwide.simulation.run import run_scenario
 from plantwide.studies.checking import check_and_build, check_source
+from plantwide.studies.comparison.report import ComparisonReport, save_comparison
 
 _PLANT = "compared-plant"
 
@@ -33,9 +34,13 @@ class Comparison:
 
     def save(self, folder: str | Path) -> None:
         """Writes summary.json and report.html, and makes the folder if it is not there."""
-        from plantwide.studies.comparison.report import save_comparison
-
-        save_comparison(self, Path(folder))
+        report = ComparisonReport(
+            judge=self.judge,
+            scenario=self.scenario,
+            summary=self.summary(),
+            runs=self.runs,
+        )
+        save_comparison(report, Path(folder))
 
     def _figures(self, run: Simulation) -> dict[str, Any]:
         """Integrals are over time, so that applications with different cycles can be compared."""

@@ -1,40 +1,59 @@
 """The results of `plantwide optimize`."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from plantwide.application.application import Application
 from plantwide.messages import Array
 from plantwide.reports.files import write_json, write_trend
 from plantwide.reports.page import Chart, Line, Page, Section, Table, write_page
-from plantwide.studies.optimization.result import Optimization
 
 _MOST_PARAMETERS = 4  # with charts
 _MOST_PROFILES = 6
 
 
-def save_optimization(result: Optimization, folder: Path) -> None:
-    app, spec = result.app, result.app.optimize
+@dataclass(frozen=True, kw_only=True)
+class OptimizationReport:
+    """What the files show of an optimum."""
+
+    app: Application
+    summary: dict[str, Any]
+    steps: Array  # the times at which the steps begin, and the end
+    mvs: dict[str, Array]  # by step
+    bands: dict[str, Array]  # (2, steps)
+    time: Array
+    values: dict[str, Array]  # at `time`
+    parameters: dict[str, float]
+    objective_sensitivities: dict[str, float]  # by parameter
+    sensitivities: dict[str, dict[str, Array]]  # by tag, then by parameter
+    plots: list[list[tuple[Array, Array]]]  # the curves of each plot that the file asks for
+
+
+def save_optimization(report: OptimizationReport, folder: Path) -> None:
+    app, spec = report.app, report.app.optimize
     assert spec is not None
-    per_step = (len(result.time) - 1) // (len(result.steps) - 1)
-    held = {name: _to_the_end(values.repeat(per_step)) for name, values in result.mvs.items()}
-    write_trend(folder / "trend.csv", result.time, held | result.values)
-    write_json(folder / "summary.json", result.summary())
-    optima = ", ".join(dict.fromkeys(f"{value:.4g}" for value in result.local_optima))
+    per_step = (len(report.time) - 1) // (len(report.steps) - 1)
+    held = {name: _to_the_end(values.repeat(per_step)) for name, values in report.mvs.items()}
+    write_trend(folder / "trend.csv", report.time, held | report.values)
+    write_json(folder / "summary.json", report.summary)
+    optima = ", ".join(dict.fromkeys(f"{value:.4g}" for value in report.summary["local_optima"]))
     page = Page(
         title=f"{app.name}: {'minimize' if spec.maximize is None else 'maximize'} {spec.maximize or spec.minimize}",
         description=app.description,
-        trouble=f"Take care: {result.warning}" if result.warning else "",
+        trouble=f"Take care: {report.summary['warning']}" if report.summary["warning"] else "",
         facts={
-            "Objective": f"{result.objective:.6g}",
-            "Duration": f"{result.steps[-1]:.6g} {app.time_unit}",
-            "Steps": str(len(result.steps) - 1),
+            "Objective": f"{report.summary['objective']:.6g}",
+            "Duration": f"{report.steps[-1]:.6g} {app.time_unit}",
+            "Steps": str(len(report.steps) - 1),
             "Method": spec.transcription.method.replace("_", " "),
             **({"Local optima": optima} if spec.starts > 1 else {}),
         },
         time_unit=app.time_unit,
-        sections=[*_profiles(result), *_sensitivities(result)],
+        sections=[*_profiles(report), *_sensitivities(report)],
     )
     write_page(folder / "report.html", page)
 
@@ -43,47 +62,47 @@ def _to_the_end(values: Array) -> Array:
     return np.append(values, values[-1])
 
 
-def _unit(result: Optimization, name: str) -> str:
-    tag = result.app.tags.get(name)
+def _unit(report: OptimizationReport, name: str) -> str:
+    tag = report.app.tags.get(name)
     return ", ".join(filter(None, [tag.description, tag.unit])) if tag else ""
 
 
-def _limits(result: Optimization, name: str) -> list[Line]:
-    limits = {side: getattr(result.app.tags.get(name), side, None) for side in ("low", "high")}
-    return [Line(side, result.steps[[0, -1]], np.full(2, at)) for side, at in limits.items() if at is not None]
+def _limits(report: OptimizationReport, name: str) -> list[Line]:
+    limits = {side: getattr(report.app.tags.get(name), side, None) for side in ("low", "high")}
+    return [Line(side, report.steps[[0, -1]], np.full(2, at)) for side, at in limits.items() if at is not None]
 
 
-def _profiles(result: Optimization) -> Iterator[Section]:
-    assert result.app.optimize is not None
+def _profiles(report: OptimizationReport) -> Iterator[Section]:
+    assert report.app.optimize is not None
     charts = []
-    for name, values in result.mvs.items():
-        corners, (low, high) = result.steps.repeat(2)[1:-1], result.bands[name].repeat(2, axis=1)
-        stepped = [Line("value", result.steps, _to_the_end(values), True), Line("band", corners, low, until=high)]
-        charts.append(Chart(name, _unit(result, name), stepped + _limits(result, name)))
+    for name, values in report.mvs.items():
+        corners, (low, high) = report.steps.repeat(2)[1:-1], report.bands[name].repeat(2, axis=1)
+        stepped = [Line("value", report.steps, _to_the_end(values), True), Line("band", corners, low, until=high)]
+        charts.append(Chart(name, _unit(report, name), stepped + _limits(report, name)))
     text = "One move at the edge of its band, with the others unchanged, costs about 1 % of the objective."
     yield Section("Manipulated variables", text, charts=charts)
     charts = [
-        Chart(name, _unit(result, name), [Line("value", result.time, values), *_limits(result, name)])
-        for name, values in result.values.items()
+        Chart(name, _unit(report, name), [Line("value", report.time, values), *_limits(report, name)])
+        for name, values in report.values.items()
     ]
-    for plot, curves in zip(result.app.optimize.plots, result.plots, strict=True):
+    for plot, curves in zip(report.app.optimize.plots, report.plots, strict=True):
         yield Section(plot.title, charts=[Chart("", "", [Line("value", x, y) for x, y in curves], plot.x_label or "x")])
     yield Section("States and outputs", charts=charts)
 
 
-def _sensitivities(result: Optimization) -> Iterator[Section]:
-    effects = {name: slope * result.parameters[name] / 100 for name, slope in result.objective_sensitivities.items()}
+def _sensitivities(report: OptimizationReport) -> Iterator[Section]:
+    effects = {name: slope * report.parameters[name] / 100 for name, slope in report.objective_sensitivities.items()}
     order = sorted(effects, key=lambda name: -abs(effects[name]))
     if not order:
         return
     charts = []
-    for tag in list(result.sensitivities)[: len(result.mvs) + _MOST_PROFILES]:
+    for tag in list(report.sensitivities)[: len(report.mvs) + _MOST_PROFILES]:
         for name in order[:_MOST_PARAMETERS]:
-            y = result.sensitivities[tag][name] * result.parameters[name] / 100
+            y = report.sensitivities[tag][name] * report.parameters[name] / 100
             line = (
-                Line("value", result.steps, _to_the_end(y), True)
-                if tag in result.mvs
-                else Line("value", result.steps[1:], y)
+                Line("value", report.steps, _to_the_end(y), True)
+                if tag in report.mvs
+                else Line("value", report.steps[1:], y)
             )
             charts.append(Chart(tag, f"change for 1 % more {name}", [line]))
     yield Section(
@@ -91,7 +110,7 @@ def _sensitivities(result: Optimization) -> Iterator[Section]:
         "How the optimum itself changes. The charts are for the parameters that move the objective most.",
         Table(
             ["Parameter", "Value", "Objective, per unit", "Objective, for 1 % more"],
-            [[name, result.parameters[name], result.objective_sensitivities[name], effects[name]] for name in order],
+            [[name, report.parameters[name], report.objective_sensitivities[name], effects[name]] for name in order],
         ),
         charts,
     )

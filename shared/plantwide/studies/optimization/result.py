@@ -8,6 +8,7 @@ import numpy as np
 
 from plantwide.application.application import Application
 from plantwide.messages import Array
+from plantwide.studies.optimization.report import OptimizationReport, save_optimization
 
 
 class OptimizationError(RuntimeError):
@@ -57,9 +58,20 @@ class Optimization:
 
     def save(self, folder: str | Path) -> None:
         """Writes trend.csv, summary.json and report.html, and makes the folder if it is not there."""
-        from plantwide.studies.optimization.report import save_optimization
-
-        save_optimization(self, Path(folder))
+        report = OptimizationReport(
+            app=self.app,
+            summary=self.summary(),
+            steps=self.steps,
+            mvs=self.mvs,
+            bands=self.bands,
+            time=self.time,
+            values=self.values,
+            parameters=self.parameters,
+            objective_sensitivities=self.objective_sensitivities,
+            sensitivities=self.sensitivities,
+            plots=self.plots,
+        )
+        save_optimization(report, Path(folder))
 
 
 def _plain(values: Any) -> Any:

@@ -1,18 +1,36 @@
 """The files that `import` leaves."""
 
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from plantwide.identification.dmcplus import Imported
+from plantwide.identification.dmcplus.tags import ModelTag
+from plantwide.messages import Array
 from plantwide.reports.files import replacing, write_json
 from plantwide.reports.page import Chart, Line, Page, Section, write_page
 
 
-def save_import(model: Imported, folder: Path) -> None:
+@dataclass(frozen=True, kw_only=True)
+class ImportReport:
+    """What the files show of an imported model."""
+
+    origin: str
+    model_text: str
+    summary: dict[str, Any]
+    inputs: list[ModelTag]
+    outputs: list[ModelTag]
+    sample_time: float  # minutes
+    responses: Array  # (coefficients, n_y, n_u)
+    gains: Array  # (n_y, n_u)
+    warnings: list[str]
+
+
+def save_import(model: ImportReport, folder: Path) -> None:
     with replacing(folder / "model.yaml") as file:
-        file.write(model.model_text())
-    write_json(folder / "summary.json", model.summary())
+        file.write(model.model_text)
+    write_json(folder / "summary.json", model.summary)
     time, sections = model.sample_time * np.arange(len(model.responses) + 1), []
     for i, output in enumerate(model.outputs):
         charts = [

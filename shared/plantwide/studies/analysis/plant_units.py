@@ -1,4 +1,4 @@
-"""The plant's units: groups of MVs and CVs that must be controlled together, each with the states that carry it."""
+"""Process units: groups of MVs and CVs that must be controlled together, each with the states that carry it."""
 
 from dataclasses import dataclass, field
 
@@ -15,14 +15,16 @@ _TIED = 0.1  # relative gain, on the time scale of control
 
 @dataclass
 class PlantUnit:
+    """A process unit, such as a reactor or a column."""
+
     mvs: list[str]
     cvs: list[str]
     states: list[str] = field(default_factory=list)
     nonlinearity: float = 0.0
 
 
-def find_units(subject: Subject) -> tuple[list[PlantUnit], Array]:
-    """The units, and how far each one's MVs (column) move each one's CVs (row), where its own MVs count as 1.
+def find_plant_units(subject: Subject) -> tuple[list[PlantUnit], Array]:
+    """The process units, and how far each one's MVs (column) move each one's CVs (row), where its own MVs count as 1.
 
     An MV and a CV are tied if their relative gain is large on the time scale of control. A coupling that acts one way
     only has no relative gain: passing a plan along deals with it.

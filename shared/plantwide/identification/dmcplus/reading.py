@@ -2,9 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
-from pathlib import Path, PurePath
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 
@@ -15,91 +13,14 @@ from plantwide.application.models import MAX_COEFFICIENTS
 from plantwide.data.dataset import DataError
 from plantwide.data.headings import clean
 from plantwide.data.rows import line_blocks
-from plantwide.identification.files import application_name, rounded, tag_names, yaml_text
+from plantwide.identification.dmcplus.result import Imported, final_slopes
+from plantwide.identification.dmcplus.tags import ModelTag
 from plantwide.messages import Array
 
 MAX_MDL_BYTES = 200 * 1024**2
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d{1,3})?"
 _NAME_WIDTH = 13
 _IGNORED_LINES = 10
-
-
-@dataclass(frozen=True)
-class ModelTag:
-    name: str
-    unit: str
-    ramp: int = 0  # 0 for an output that settles
-
-
-@dataclass(frozen=True, kw_only=True, repr=False)
-class Imported:
-    origin: str
-    inputs: list[ModelTag]
-    outputs: list[ModelTag]
-    dvs: list[str]
-    sample_time: float  # minutes
-    responses: Array  # (coefficients, n_y, n_u), from one sample after the step
-    gains: Array  # (n_y, n_u) as the file states them
-    warnings: list[str]
-
-    def summary(self) -> dict[str, Any]:
-        """What `summary.json` holds."""
-
-        def table(values: Array, ramps_only: bool = False) -> dict[str, dict[str, float]]:
-            return {
-                output.name: dict(zip((tag.name for tag in self.inputs), row.tolist(), strict=True))
-                for output, row in zip(self.outputs, values, strict=True)
-                if output.ramp or not ramps_only
-            }
-
-        return {
-            "gains": table(self.gains),
-            "slopes_per_minute": table(_slopes(self.responses) / self.sample_time, ramps_only=True),
-            "time_unit": "min",
-            "sample_time": self.sample_time,
-            "coefficients": len(self.responses),
-            "file": self.origin,
-            "warnings": self.warnings,
-        }
-
-    def model_text(self) -> str:
-        """What `model.yaml` holds: an application file with tags and one model."""
-        names = tag_names(tag.name for tag in self.inputs + self.outputs)
-        sections: dict[str, dict[str, Any]] = {"mvs": {}, "dvs": {}, "cvs": {}}
-        for tag in self.inputs + self.outputs:
-            notes = {"unit": tag.unit, "description": tag.name * (names[tag.name] != tag.name)}
-            section = "cvs" if tag in self.outputs else "dvs" if tag.name in self.dvs else "mvs"
-            sections[section][names[tag.name]] = {"nominal": 0, **{key: text for key, text in notes.items() if text}}
-        responses: dict[str, dict[str, Any]] = {}
-        for i, output in enumerate(self.outputs):
-            row = responses[names[output.name]] = {}
-            for j, source in enumerate(self.inputs):
-                values = (self.responses[:, i, j] + 0.0).tolist()
-                if any(values):
-                    row[names[source.name]] = {"coefficients": values, "integrator": True} if output.ramp else values
-                elif not self.responses[:, i].any() or not self.responses[:, :, j].any():
-                    row[names[source.name]] = [0.0]  # so that the model still has this tag
-        step = rounded(self.sample_time, 12)
-        document = {
-            "format": 1,
-            "name": application_name(PurePath(self.origin).stem),
-            "time_unit": "min",
-            "sample_time": step,
-            **{key: section for key, section in sections.items() if section},
-            "models": {"imported": {"type": "step_response", "sample_time": f"{step} min", "responses": responses}},
-        }
-        comment = "Imported from a DMCplus model file, which has no operating point: fill in each nominal value."
-        return yaml_text(document, comment)
-
-    def save(self, folder: str | Path) -> None:
-        """Writes model.yaml, summary.json and report.html."""
-        from plantwide.identification.dmcplus_report import save_import
-
-        save_import(self, Path(folder))
-
-
-def _slopes(responses: Array) -> Array:
-    return np.diff(responses, axis=0, prepend=0.0)[-1]
 
 
 class _Lines:
@@ -138,26 +59,46 @@ class _Lines:
         return [self.value(word) for word in words]
 
     @property
-    def rest(self) -> bool:
+    def has_more(self) -> bool:
         return any(line.strip(" \t\x1a") for line in self._lines[self.number :])
 
 
 def read_mdl(path: str | Path, dvs: list[str] | None = None, *, origin: str | None = None) -> Imported:
     """Raises DataError. `dvs` are the inputs that no controller can move, which the file does not say."""
-    origin, warnings = str(path) if origin is None else origin, list[str]()
+    origin = str(path) if origin is None else origin
     try:
         if Path(path).stat().st_size > MAX_MDL_BYTES:
             raise DataError(f"it is larger than the limit of {MAX_MDL_BYTES >> 20} MiB")
         with open(path, "rb") as file:
             lines = [line for block in line_blocks(file, None, []) for line in block]
-        return _parse(_Lines(lines), origin, dvs or [], warnings)
+        return _parse(_Lines(lines), origin, dvs or [])
     except DataError as error:
         raise DataError(error.message, error.line, origin) from None
     except OSError as error:
         raise DataError(f"cannot be read: {error.strerror or error}", origin=origin) from None
 
 
-def _parse(lines: _Lines, origin: str, dvs: list[str], warnings: list[str]) -> Imported:
+def _parse(lines: _Lines, origin: str, dvs: list[str]) -> Imported:
+    n_u, n_y, length, settling = _read_heading(lines)
+    inputs, outputs = _read_tags(lines, n_u, n_y, dvs)
+    responses, gains = _read_curves(lines, inputs, outputs, length)
+    if lines.has_more:
+        raise DataError(f"there is more in it than {n_u} inputs and {n_y} outputs account for", lines.number + 1)
+    step = settling / length
+    return Imported(
+        origin=origin,
+        inputs=inputs,
+        outputs=outputs,
+        dvs=dvs,
+        sample_time=step,
+        responses=responses,
+        gains=gains,
+        warnings=_warnings(inputs, outputs, responses, gains, step),
+    )
+
+
+def _read_heading(lines: _Lines) -> tuple[int, int, int, float]:
+    """The numbers of inputs, of outputs and of coefficients, and the time to steady state in minutes."""
     lines.text("its first line")
     for _ in range(lines.count("the number of file names, as in a DMCplus .mdl file", 0, 10_000)):
         lines.text("the end of the file names")
@@ -168,6 +109,11 @@ def _parse(lines: _Lines, origin: str, dvs: list[str], warnings: list[str]) -> I
     if settling <= 0:
         raise DataError("the time to steady state must be above zero", lines.number)
     lines.values(1, "the number that ends the heading")
+    return n_u, n_y, length, settling
+
+
+def _read_tags(lines: _Lines, n_u: int, n_y: int, dvs: list[str]) -> tuple[list[ModelTag], list[ModelTag]]:
+    """The inputs and the outputs. No name may come twice, and each of `dvs` must be an input."""
     inputs = [_tag(lines.match(r"\s*-999\.0* +(\S.*)", "an input: -999.0, a name and a unit")[1]) for _ in range(n_u)]
     outputs = []
     for _ in range(n_y):
@@ -178,7 +124,11 @@ def _parse(lines: _Lines, origin: str, dvs: list[str], warnings: list[str]) -> I
         raise DataError(f"{quote(names[i])} is listed twice", lines.number - len(names) + i + 1)
     for name in (name for name in dvs if name not in names[:n_u]):
         raise DataError(f"--dvs: {quote(name)} is not an input{suggestion(name, names[:n_u])}")
+    return inputs, outputs
 
+
+def _read_curves(lines: _Lines, inputs: list[ModelTag], outputs: list[ModelTag], length: int) -> tuple[Array, Array]:
+    """The step responses, (length, n_y, n_u), and the gains that the file states, (n_y, n_u)."""
     curves, gains = [], []
     for output in outputs:
         lines.match(rf"\s*{re.escape(output.name)}(?:\s.*)?", f"the heading of {quote(output.name)}")
@@ -190,12 +140,17 @@ def _parse(lines: _Lines, origin: str, dvs: list[str], warnings: list[str]) -> I
             gains.append(lines.value(heading[1]))
             rows = (lines.values(min(5, length - k), f"the coefficients from {pair}") for k in range(0, length, 5))
             curves.append([value for row in rows for value in row])
-    if lines.rest:
-        raise DataError(f"there is more in it than {n_u} inputs and {n_y} outputs account for", lines.number + 1)
-    responses = np.array(curves).reshape(n_y, n_u, length).transpose(2, 0, 1)
-    stated, step = np.array(gains).reshape(n_y, n_u) + 0.0, settling / length
-    for (i, j), gain in np.ndenumerate(stated):
-        slope, size = _slopes(responses[-2:, i, j]), np.abs(responses[:, i, j]).max()
+    shape = len(outputs), len(inputs)
+    return np.array(curves).reshape(*shape, length).transpose(2, 0, 1), np.array(gains).reshape(shape) + 0.0
+
+
+def _warnings(
+    inputs: list[ModelTag], outputs: list[ModelTag], responses: Array, gains: Array, step: float
+) -> list[str]:
+    """Of gains that disagree with their curves, of unusual ramps, and of a model that is too large."""
+    warnings = []
+    for (i, j), gain in np.ndenumerate(gains):
+        slope, size = final_slopes(responses[-2:, i, j]), np.abs(responses[:, i, j]).max()
         ends = [slope, slope / step] if outputs[i].ramp else [responses[-1, i, j]]
         if not any(math.isclose(gain, end, rel_tol=0.01, abs_tol=1e-5 * size) for end in ends):
             pair = f"{inputs[j].name} to {outputs[i].name}"
@@ -205,18 +160,9 @@ def _parse(lines: _Lines, origin: str, dvs: list[str], warnings: list[str]) -> I
     warnings += [
         f"{tag.name} has the ramp flag {tag.ramp}, and is taken as a plain ramp" for tag in outputs if tag.ramp > 1
     ]
-    if (count := length * int(responses.any(axis=0).sum())) > min(MAX_VALUES, MAX_FILE_BYTES / 14):
+    if (count := len(responses) * int(responses.any(axis=0).sum())) > min(MAX_VALUES, MAX_FILE_BYTES / 14):
         warnings.append(f"with {count} coefficients, model.yaml may be too large for one application; split it by unit")
-    return Imported(
-        origin=origin,
-        inputs=inputs,
-        outputs=outputs,
-        dvs=dvs,
-        sample_time=step,
-        responses=responses,
-        gains=stated,
-        warnings=warnings,
-    )
+    return warnings
 
 
 def _tag(text: str, ramp: int = 0) -> ModelTag:

@@ -15,7 +15,7 @@ def start_rows(samples: int, asked: int | None) -> int:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class FreeRun:
     """A free run beside the data. Time comes first in each array."""
 
     time: Array

@@ -1,0 +1,1 @@
+"""Models imported from DMCplus: the reader of .mdl files, its result and its report."""
