@@ -1,4 +1,4 @@
-"""Plant-wide advanced process control. The names here are the public API; the submodules are not."""
+"""Plant-wide advanced process control. The public API is the names here, in `data` and in `identification`."""
 
 from typing import TYPE_CHECKING
 
