@@ -25,6 +25,9 @@ from plantwide.coordination.settings import Settings
 from plantwide.messages import BlockCall, BlockReply, ControlInputs, Estimate, FilterState, Measurement, ModelVariant
 from plantwide.models.errors import ModelError, errors_located_at
 
+_VARIANTS_KEPT = 2  # the gain multipliers in force, and those that an estimator's state is taken over from
+_LONGEST_ERROR = 300  # characters
+
 
 class ControllerBlocks:
     """The blocks of one controller, for one variant of its model."""
@@ -36,9 +39,9 @@ class ControllerBlocks:
     @cached_property
     def estimator(self) -> Filter:
         kalman = ExtendedFilter(self._nonlinear) if self._nonlinear else LinearFilter(self.augmented)
-        return (
-            MovingHorizon(kalman, self._nonlinear) if self.augmented.controller.spec.estimator.type == "mhe" else kalman
-        )
+        if self.augmented.controller.spec.estimator.type == "mhe":
+            return MovingHorizon(kalman, self._nonlinear)
+        return kalman
 
     @cached_property
     def target(self) -> Selector | BatchSelector:
@@ -54,21 +57,28 @@ class ControllerBlocks:
 
 
 class Blocks:
+    """Runs any block of any of an application's controllers."""
+
     def __init__(self, app: Application) -> None:
-        self.app, self.layout = app, Layout(app)
+        self.app = app
+        self.layout = Layout(app)
+        # By controller and region: the blocks without gain multipliers, and those with each recent set of them.
         self._plain: dict[tuple[str, int], ControllerBlocks] = {}
         self._multiplied: dict[tuple[str, int], dict[str, ControllerBlocks]] = {}
 
     def controller_blocks(self, name: str, variant: ModelVariant) -> ControllerBlocks:
-        key, controller = (name, variant.region), self.layout.controllers[name]
+        key = (name, variant.region)
+        controller = self.layout.controllers[name]
         if key not in self._plain:
             self._plain[key] = ControllerBlocks(AugmentedModel(controller, ModelVariant(variant.region, {})))
         if not variant.gains:
             return self._plain[key]
-        variants, gains = self._multiplied.get(key, {}), json.dumps(variant.gains, sort_keys=True)
+        variants = self._multiplied.get(key, {})
+        gains = json.dumps(variant.gains, sort_keys=True)
         if gains not in variants:
-            controller_blocks = ControllerBlocks(AugmentedModel(controller, variant, self._plain[key].augmented))
-            self._multiplied[key] = variants = dict([*variants.items(), (gains, controller_blocks)][-2:])
+            built = ControllerBlocks(AugmentedModel(controller, variant, self._plain[key].augmented))
+            oldest_first = [*variants.items(), (gains, built)]
+            variants = self._multiplied[key] = dict(oldest_first[-_VARIANTS_KEPT:])
         return variants[gains]
 
     def warm(self, kind: str) -> None:
@@ -81,9 +91,8 @@ class Blocks:
         settings = Settings(self.app)
         for region in range(len(controller.models)):
             with errors_located_at(*controller.place), np.errstate(all="ignore"):
-                controller_blocks = self.controller_blocks(
-                    controller.name, ModelVariant(region, settings.gains(controller))
-                )
+                variant = ModelVariant(region, settings.gains(controller))
+                controller_blocks = self.controller_blocks(controller.name, variant)
                 block = getattr(controller_blocks, kind if kind in ("estimator", "target") else "regulator")
                 if isinstance(block, Selector | Nmpc):
                     block.scaled_tuning(settings.tuning(controller, 0))
@@ -99,38 +108,48 @@ class Blocks:
                     if memory := self.layout.controllers[call.controller].lab_memory:
                         return BlockReply(*step_with_labs(step, memory, call.state, call.inputs))
                     return BlockReply(*step(call.state, call.inputs))
-                return BlockReply(*self._decide(call.kind, call.controller, call.state, call.inputs))
+                return BlockReply(*self._control(call.kind, call.controller, call.state, call.inputs))
         except Exception as error:
             cause = str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
-            return BlockReply(error=cause[:300] or type(error).__name__)
+            return BlockReply(error=cause[:_LONGEST_ERROR] or type(error).__name__)
 
-    def _decide(self, kind: str, name: str, state: Any, inputs: ControlInputs) -> tuple[Any, Any]:
+    def _control(self, kind: str, name: str, state: Any, inputs: ControlInputs) -> tuple[Any, Any]:
         controller_blocks = self.controller_blocks(name, inputs.variant)
-        return (controller_blocks.target if kind == "target" else controller_blocks.regulator).step(state, inputs)
+        block = controller_blocks.target if kind == "target" else controller_blocks.regulator
+        return block.step(state, inputs)
 
     def _estimate(
         self, name: str, states: list[FilterState] | None, inputs: Measurement
     ) -> tuple[list[FilterState], Estimate]:
         """Every region's model is estimated all the time, so that a change of region finds it up to date."""
-        results = []
+        new_states, estimates = [], []
         for region in range(len(self.layout.controllers[name].models)):
             estimator = self.controller_blocks(name, ModelVariant(region, inputs.variant.gains)).estimator
             state = estimator.rescaled(states[region]) if states else None
             if state is not None and state.gains != inputs.variant.gains:
                 before = self.controller_blocks(name, ModelVariant(region, state.gains)).estimator
                 state = estimator.take_over(state, before)
-            results.append(estimator.step(state, inputs))
-        return [state for state, _ in results], results[inputs.variant.region][1]
+            new_state, estimate = estimator.step(state, inputs)
+            new_states.append(new_state)
+            estimates.append(estimate)
+        return new_states, estimates[inputs.variant.region]
 
 
 def _warm_regulator(block: Regulator, settings: Settings, controller: ControllerLayout) -> None:
+    """Builds each form of the problem that the tuning can call for: with a target for the MVs, without, or both."""
     scaled_tuning = block.scaled_tuning(settings.tuning(controller, 0))
-    if scaled_tuning.mv.on.any() and not scaled_tuning.l1:
-        zones = (scaled_tuning.limited & ~scaled_tuning.tracked).any()
-        for has_mv_target in [True] if scaled_tuning.economics else [False, True] if zones else [False]:
-            if (
-                block.gain(scaled_tuning, has_mv_target) is None
-                if isinstance(block, Lqr)
-                else block.problem(scaled_tuning, has_mv_target).note
-            ):
-                raise ModelError("its model has an unstable mode that its MVs cannot reach")
+    if scaled_tuning.l1 or not scaled_tuning.mv.on.any():
+        return
+    if scaled_tuning.economics:
+        forms = [True]
+    elif (scaled_tuning.limited & ~scaled_tuning.tracked).any():  # a zone CV's limit can set the MVs' target
+        forms = [False, True]
+    else:
+        forms = [False]
+    for has_mv_target in forms:
+        if isinstance(block, Lqr):
+            stabilisable = block.gain(scaled_tuning, has_mv_target) is not None
+        else:
+            stabilisable = not block.problem(scaled_tuning, has_mv_target).note
+        if not stabilisable:
+            raise ModelError("its model has an unstable mode that its MVs cannot reach")

@@ -1,7 +1,8 @@
 """Where unmeasured disturbances are taken to enter: x[k+1] = ... + Bd d and y = ... + Cd d.
 
 Control is free of offset when there is one steady disturbance for each CV, and the readings can tell them apart
-from each other and from the model's own integrators (Pannocchia and Rawlings 2003).
+from each other and from the model's own integrators (Knudsen, Huusom and Jørgensen, section 5).
+The rule that chooses them is our own.
 """
 
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from plantwide.control import defaults
 from plantwide.coordination.layout import ControllerLayout
 from plantwide.messages import Array
 from plantwide.models.errors import ModelError
@@ -18,12 +20,17 @@ from plantwide.solvers.matrices import Matrix, dense
 from plantwide.solvers.riccati import riccati
 
 _DISTINCT = 0.02  # how much of a disturbance's steady effect must be unlike that of the others
+_BARELY_DISTINCT = 1e-6  # the same, in a second pass if the first finds too few
+_SMALL_EFFECT = 0.1  # a smaller effect is judged as one of this size
+_VISIBLE = 1e-7  # the least singular value with which the CVs show an integrator
 
 
 @dataclass(frozen=True)
 class Entry:
+    """Where one disturbance enters."""
+
     kind: str  # parameter, input, output, state or innovation
-    index: int
+    index: int  # among the model's inputs, outputs or states, as the kind says
     name: str
 
 
@@ -34,41 +41,33 @@ def choose(
 
     The estimated parameters come first and are all kept. They are the last inputs of `model`.
     """
-    spec, inputs, cvs, n_cv = controller.spec.estimator, controller.w, controller.cvs, len(controller.cvs)
-    wanted = "output" if spec.type == "bias" else spec.disturbance
-    parameters = [Entry("parameter", j, name) for j, name in enumerate(spec.parameters, len(inputs))]
-    outputs = [Entry("output", i, cv) for i, cv in enumerate(cvs)]
-    on_inputs = [Entry("input", j, name) for j, name in enumerate(inputs)]
+    spec, n_cv = controller.spec.estimator, len(controller.cvs)
+    kind = "output" if spec.type == "bias" else spec.disturbance
+    parameters = _entries("parameter", spec.parameters, first=len(controller.w))
+    on_outputs = _entries("output", controller.cvs)
+    on_inputs = _entries("input", controller.w)
     if controller.spec.batch:  # it never comes to rest, so there is no offset to remove
-        return parameters + {"output": outputs, "input": on_inputs}.get(wanted, [])
-    seen = np.linalg.svd(steady_state.H[:n_cv], full_matrices=True)
-    if steady_state.n_a > np.count_nonzero(seen.S > 1e-7):
-        state = model.states[int(np.argmax(np.abs(steady_state.V @ seen.Vh[-1]))) - model.n_history]
-        raise ModelError(f"'{state}' integrates, and no CV shows where it stands; add a CV that does")
-    if wanted == "none":
+        return parameters + {"output": on_outputs, "input": on_inputs}.get(kind, [])
+    integrators = _integrator_directions(model, steady_state, n_cv)
+    if kind == "none":
         return parameters
-    if wanted == "innovation" or (wanted == "auto" and model.innovation is not None and not parameters):
-        return parameters + [Entry("innovation", i, cv) for i, cv in enumerate(cvs)]
+    if kind == "innovation" or (kind == "auto" and model.innovation is not None and not parameters):
+        return parameters + _entries("innovation", controller.cvs)
 
-    states = [Entry("state", int(i), model.states[i - model.n_history]) for i in np.flatnonzero(model.uncertain)]
-    order = {"output": outputs, "input": on_inputs + outputs + states}
-    candidates = order.get(wanted, states + outputs if of_curves else order["input"])
-    candidates = parameters + sorted(candidates, key=lambda entry: entry.name not in spec.drift)
-    basis = np.vstack([seen.U[:, : steady_state.n_a], np.zeros((steady_state.n_a, steady_state.n_a))])
-    chosen: list[Entry] = []
+    on_states = [Entry("state", int(i), model.states[i - model.n_history]) for i in np.flatnonzero(model.uncertain)]
+    if kind == "output":
+        candidates = on_outputs
+    elif kind == "auto" and of_curves:
+        candidates = on_states + on_outputs
+    else:
+        candidates = on_inputs + on_outputs + on_states
+    candidates = parameters + sorted(candidates, key=lambda entry: entry.name not in spec.drift)  # named ones first
+
     effects = _steady_effects(model, steady_state, candidates, n_cv, window)
-    effects -= basis @ (basis.T @ effects)
-    # A slow mode makes all inputs look alike at rest, though the readings soon tell them apart. So damp it.
-    U, sizes, _ = np.linalg.svd(effects[:, [entry.kind == "input" for entry in candidates]], full_matrices=False)
-    effects -= (U * (1 - 1 / np.hypot(1, sizes))) @ (U.T @ effects)
-    for threshold in (_DISTINCT, 1e-6):
-        for entry, effect in zip(candidates, effects.T, strict=True):
-            new = effect - basis @ (basis.T @ effect)
-            if len(chosen) < n_cv and np.linalg.norm(new) > threshold * max(float(np.linalg.norm(effect)), 0.1):
-                chosen.append(entry)
-                basis = np.column_stack([basis, new / np.linalg.norm(new)])
+    effects -= integrators @ (integrators.T @ effects)
+    chosen = _independent(candidates, _without_slow_modes(effects, candidates), integrators, n_cv)
     if len(chosen) < n_cv:
-        left_out = [entry for entry in outputs if entry not in chosen]
+        left_out = [entry for entry in on_outputs if entry not in chosen]
         raise ModelError(
             f"an output disturbance on '{left_out[0].name}' cannot be detected: that CV is a ramp, and no reading "
             "tells a bias from a change of level; use the auto or the input disturbance"
@@ -76,38 +75,83 @@ def choose(
     return parameters + [entry for entry in chosen if entry.kind != "parameter"]
 
 
+def _entries(kind: str, names: list[str], first: int = 0) -> list[Entry]:
+    return [Entry(kind, index, name) for index, name in enumerate(names, first)]
+
+
+def _integrator_directions(model: LinearModel, steady_state: SteadyState, n_cv: int) -> Array:
+    """An orthonormal basis, (n_cv + n_a, n_a), of the steady effects that the integrators' levels explain."""
+    n_a = steady_state.n_a
+    U, singular_values, Vt = np.linalg.svd(steady_state.H[:n_cv], full_matrices=True)
+    if n_a > np.count_nonzero(singular_values > _VISIBLE):
+        hidden_mode = steady_state.V @ Vt[-1]
+        state = model.states[int(np.argmax(np.abs(hidden_mode))) - model.n_history]
+        raise ModelError(f"'{state}' integrates, and no CV shows where it stands; add a CV that does")
+    return np.vstack([U[:, :n_a], np.zeros((n_a, n_a))])
+
+
+def _without_slow_modes(effects: Array, candidates: list[Entry]) -> Array:
+    """A slow mode makes all inputs look alike at rest, though the readings soon tell them apart.
+
+    So each direction in which the inputs have a gain g is shrunk to g / sqrt(1 + g^2), which is below 1.
+    """
+    of_inputs = effects[:, [entry.kind == "input" for entry in candidates]]
+    U, gains, _ = np.linalg.svd(of_inputs, full_matrices=False)
+    excess = 1 - 1 / np.hypot(1, gains)
+    return effects - (U * excess) @ (U.T @ effects)
+
+
+def _independent(candidates: list[Entry], effects: Array, basis: Array, count: int) -> list[Entry]:
+    """Gram-Schmidt: the first `count` candidates whose effects, in columns, add a direction to `basis`."""
+    chosen: list[Entry] = []
+    for threshold in (_DISTINCT, _BARELY_DISTINCT):
+        for entry, effect in zip(candidates, effects.T, strict=True):
+            if len(chosen) == count:
+                return chosen
+            new_part = effect - basis @ (basis.T @ effect)
+            new_size = np.linalg.norm(new_part)
+            if new_size > threshold * max(float(np.linalg.norm(effect)), _SMALL_EFFECT):
+                chosen.append(entry)
+                basis = np.column_stack([basis, new_part / new_size])
+    return chosen
+
+
 def matrices(model: LinearModel, entries: list[Entry], n_cv: int, window: int) -> tuple[Matrix, Matrix]:
-    """Bd and Cd. A unit of each disturbance has about the effect of an MV's whole range."""
-    n_d, (n_y, n_w) = len(entries), model.D.shape
-
-    def picks(kind: str, rows: int) -> Matrix:
-        at = np.array([(e.index, k) for k, e in enumerate(entries) if e.kind == kind], dtype=int).reshape(-1, 2)
-        return sparse.csr_array((np.ones(len(at)), (at[:, 0], at[:, 1])), shape=(rows, n_d))
-
-    as_inputs = picks("input", n_w) + picks("parameter", n_w)
-    Bd = model.B @ as_inputs + picks("state", model.n_x) / (window - model.memory)
-    Cd = model.D @ as_inputs + picks("output", n_y) + picks("innovation", n_y)
+    """Bd (n_x, n_d) and Cd (n_y, n_d). A disturbance of 1 has about the effect of an MV's whole range."""
+    n_y, n_w = model.D.shape
+    to_inputs = _selection(entries, "input", n_w) + _selection(entries, "parameter", n_w)
+    response_cycles = window - model.memory  # a disturbance on a state adds up over these
+    Bd = model.B @ to_inputs + _selection(entries, "state", model.n_x) / response_cycles
+    Cd = model.D @ to_inputs + _selection(entries, "output", n_y) + _selection(entries, "innovation", n_y)
     if any(entry.kind == "innovation" for entry in entries):
         K = model.innovation[:, :n_cv] if model.innovation is not None else _predictor_gain(model, n_cv)
-        Bd = Bd + K @ picks("innovation", n_cv)
+        Bd = Bd + K @ _selection(entries, "innovation", n_cv)
     return sparse.csr_array(Bd), sparse.csr_array(Cd)
+
+
+def _selection(entries: list[Entry], kind: str, n_rows: int) -> Matrix:
+    """(n_rows, n_d), with a 1 where each disturbance of this kind enters."""
+    columns = np.array([k for k, entry in enumerate(entries) if entry.kind == kind], dtype=int)
+    rows = np.array([entries[k].index for k in columns], dtype=int)
+    return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(n_rows, len(entries)))
 
 
 def _steady_effects(
     model: LinearModel, steady_state: SteadyState, entries: list[Entry], n_cv: int, window: int
 ) -> Array:
+    """(n_cv + n_a, n_d): each disturbance's steady change of the CVs, then its imbalance summed over the window."""
     Bd, Cd = matrices(model, entries, n_cv, window)
     X, R = steady_state.solve(Bd)
     return np.vstack([(model.C @ X + dense(Cd))[:n_cv], R * window])
 
 
 def _predictor_gain(model: LinearModel, n_cv: int) -> Matrix:
-    """For a model that is not ARX: the K of its innovation form, with like noise on its states and its CVs."""
-    own = np.flatnonzero(model.uncertain)
-    A, C = dense(model.A[own][:, own]), dense(model.C[:n_cv][:, own])
-    P = riccati(A.T, C.T, 0.01 * np.eye(len(own)), np.ones(n_cv))
+    """For a model that is not ARX: the K of its innovation form, from the stationary Kalman predictor."""
+    uncertain = np.flatnonzero(model.uncertain)
+    A, C = dense(model.A[uncertain][:, uncertain]), dense(model.C[:n_cv][:, uncertain])
+    P = riccati(A.T, C.T, defaults.INNOVATION_STATE_VARIANCE * np.eye(len(uncertain)), np.ones(n_cv))
     if P is None:
         raise ModelError("it has an unstable mode that no CV shows; add a CV that does")
     K = np.zeros((model.n_x, n_cv))
-    K[own] = A @ np.linalg.solve(C @ P @ C.T + np.eye(n_cv), C @ P).T
+    K[uncertain] = A @ np.linalg.solve(C @ P @ C.T + np.eye(n_cv), C @ P).T
     return sparse.csr_array(K)

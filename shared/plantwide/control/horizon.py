@@ -1,21 +1,23 @@
 """What the linear and the nonlinear regulator share along the horizon: blocks, references, limits and the plan."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from plantwide.control import defaults
 from plantwide.control.augmented_model import AugmentedModel
 from plantwide.control.scaled_tuning import ScaledTuning
 from plantwide.control.targets.stages import within_own_limits
-from plantwide.messages import Array, ControlInputs, Plan, Status, Target
+from plantwide.messages import Array, ControlInputs, ControllerTuning, Plan, Status, Target
 from plantwide.solvers.riccati import riccati
 
-_MOST_MOVES = 400  # over all MVs; above this the moves are blocked
-_FEWEST_BLOCKS = 8
-_NO_MOVE = 1e-10  # scaled
-_INSIDE = 0.2
-_SOONER = 0.2
+_NO_MOVE = 1e-10  # scaled: a smaller change is rounding
+_AT_MV_LIMIT = 1e-8  # scaled
+_AT_CV_LIMIT = 1e-7  # scaled
+_AT_MOVE_LIMIT = 1e-6  # as a share of the limit
+_RETURN_SLACK = 1e-9  # the share of its move limit that an MV outside its limits may keep, so that rounding is feasible
 _DISCOUNT = 1 - 1e-7  # keeps the tail finite when a ramp is out of the MVs' reach
 
 
@@ -24,9 +26,9 @@ def block_ends(augmented: AugmentedModel) -> Array:
     spec, N = augmented.controller.spec, augmented.horizon
     if spec.blocking:
         return np.cumsum(spec.blocking)
-    if spec.control_horizon or N * augmented.n_u <= _MOST_MOVES:
-        return np.arange(1, (spec.control_horizon or N) + 1)
-    return thinning(N, max(_MOST_MOVES // augmented.n_u, _FEWEST_BLOCKS))
+    if spec.control_horizon:
+        return np.arange(1, spec.control_horizon + 1)
+    return thinning(N, defaults.block_count(N, augmented.n_u))
 
 
 def moves_made(ends: Array, steps: int) -> Array:
@@ -66,31 +68,22 @@ def reference_of(
     ends: Array,
     steps: int,
 ) -> Reference:
-    n_u, n_cv, tuning = augmented.n_u, augmented.n_cv, inputs.tuning
-    present = inputs.estimate.w[:n_u]
-    u_now = augmented.w_scaling.scaled(present)
-    up = np.fmin(augmented.w_scaling.scaled(present + tuning.mv("max_move_up")) - u_now, np.inf)  # NaN is no limit
-    down = np.fmin(u_now - augmented.w_scaling.scaled(present - tuning.mv("max_move_down")), np.inf)
+    """The references and limits for `steps` cycles, with move blocks that end at `ends`."""
+    n_cv, tuning, scaling = augmented.n_cv, inputs.tuning, augmented.w_scaling
+    present = inputs.estimate.w[: augmented.n_u]
+    u_now = scaling.scaled(present)
+    up = np.fmin(scaling.scaled(present + tuning.mv("max_move_up")) - u_now, np.inf)  # fmin turns NaN into no limit
+    down = np.fmin(u_now - scaling.scaled(present - tuning.mv("max_move_down")), np.inf)
 
-    y_ref, u_ref = target.now.y[None, :n_cv].repeat(steps, axis=0), target.now.u[None].repeat(steps, axis=0)
-    turns = [0]
-    if coming := [point for point in inputs.preview if point[0] <= augmented.horizon]:
-        setpoints = np.tile(tuning.cv("setpoint"), (steps, 1))
-        for cycles, i, value in coming:
-            setpoints[cycles - 1 :, i] = value
-        between = np.where(
-            scaled_tuning.tracked, within_own_limits(scaled_tuning, augmented.y_scaling.scaled(setpoints)), y_ref
-        )
-        turns += sorted({cycles - 1 for cycles, _, _ in coming})
-        y_ref[turns[1] :], y_ref[turns[-1] :] = between[turns[1] :], target.end.y[:n_cv]
-        u_ref[turns[1] :] = target.end.u
-    if scaled_tuning.decay.any():
+    y_ref, u_ref = _previewed_targets(augmented, scaled_tuning, inputs, target, steps)
+    if scaled_tuning.decay.any():  # a first-order reference trajectory, from where each CV stands
         y = augmented.y_scaling.scaled(inputs.estimate.y)[:n_cv]
         for k in range(steps):
-            y_ref[k] = y = y_ref[k] + scaled_tuning.decay * (y - y_ref[k])
+            y = y_ref[k] + scaled_tuning.decay * (y - y_ref[k])
+            y_ref[k] = y
 
     # An MV outside its limits has to walk back at its move limit, and no faster.
-    reach = ends[:, None] * (1 - 1e-9)
+    moves = ends[:, None] * (1 - _RETURN_SLACK)
     return Reference(
         u_now=u_now,
         v=augmented.v_scaling.scaled(inputs.forecast[: augmented.horizon + 1]),
@@ -100,39 +93,82 @@ def reference_of(
         y_high=np.maximum(scaled_tuning.cv.high, np.maximum(target.now.y, target.end.y)[:n_cv]),
         down=down,
         up=up,
-        u_low=np.minimum(scaled_tuning.mv.low, u_now + reach * up),
-        u_high=np.maximum(scaled_tuning.mv.high, u_now - reach * down),
+        u_low=np.minimum(scaled_tuning.mv.low, u_now + moves * up),
+        u_high=np.maximum(scaled_tuning.mv.high, u_now - moves * down),
     )
+
+
+def _previewed_targets(
+    augmented: AugmentedModel, scaled_tuning: ScaledTuning, inputs: ControlInputs, target: Target, steps: int
+) -> tuple[Array, Array]:
+    """The targets of the CVs (steps, n_cv) and of the MVs (steps, n_u), with the setpoint changes that are known.
+
+    The present target holds until the first change, and the final one from the last. No target is computed for the
+    time between, so there the CVs follow their setpoints.
+    """
+    n_cv = augmented.n_cv
+    y_ref = target.now.y[None, :n_cv].repeat(steps, axis=0)
+    u_ref = target.now.u[None].repeat(steps, axis=0)
+    changes = [(cycles, cv, value) for cycles, cv, value in inputs.preview if cycles <= augmented.horizon]
+    if changes:
+        rows = [cycles - 1 for cycles, _, _ in changes]
+        first, last = min(rows), max(rows)
+        setpoints = _setpoint_path(augmented, scaled_tuning, inputs.tuning, changes, steps)
+        y_ref[first:] = np.where(scaled_tuning.tracked, setpoints, y_ref)[first:]
+        y_ref[last:] = target.end.y[:n_cv]
+        u_ref[first:] = target.end.u
+    return y_ref, u_ref
+
+
+def _setpoint_path(
+    augmented: AugmentedModel,
+    scaled_tuning: ScaledTuning,
+    tuning: ControllerTuning,
+    changes: Sequence[tuple[int, int, float]],
+    steps: int,
+) -> Array:
+    """The scaled setpoints (steps, n_cv). A change is the cycles from now, the CV's position and its new setpoint."""
+    setpoints = np.tile(tuning.cv("setpoint"), (steps, 1))
+    for cycles, cv, value in changes:
+        setpoints[cycles - 1 :, cv] = value
+    return within_own_limits(scaled_tuning, augmented.y_scaling.scaled(setpoints))
 
 
 def l1_bands(
-    augmented: AugmentedModel, scaled_tuning: ScaledTuning, inputs: ControlInputs, steps: int, inside: float = _INSIDE
+    augmented: AugmentedModel,
+    scaled_tuning: ScaledTuning,
+    inputs: ControlInputs,
+    steps: int,
+    inside: float = defaults.L1_BAND_MARGIN,
 ) -> Array:
-    """The l1 objective's low and high trajectories, (2, steps, n_cv), from where each CV stands into its band.
+    """The l1 objective's low and high trajectories, (2, steps, n_cv), as in Hedengren and Asgharzadeh Shishavan.
 
-    Unless costs say where to go, a plan aims a share `inside` the band, and there is no plan while the CVs will stay
-    in it as they are. So they enter it and the MVs rest, where else both would creep along its edge for ever.
+    They run from where each CV stands into its band. The margin is our own: unless costs say where to go, each edge
+    is drawn in by the share `inside` of the band's width, and there is no plan while the CVs will stay in the whole
+    band as they are. So they enter it and the MVs rest, where else both would creep along its edge for ever.
     """
     assert inputs.target is not None
-    setpoints, n_cv = np.tile(inputs.tuning.cv("setpoint"), (steps, 1)), augmented.n_cv
-    for cycles, i, value in inputs.preview:
-        setpoints[cycles - 1 :, i] = value
-    centre, reachable = (
-        within_own_limits(scaled_tuning, augmented.y_scaling.scaled(setpoints)),
-        inputs.target.now.y[:n_cv],
-    )
-    low = np.where(scaled_tuning.tracked, centre - scaled_tuning.band, scaled_tuning.cv.target_low)
-    high = np.where(scaled_tuning.tracked, centre + scaled_tuning.band, scaled_tuning.cv.target_high)
-    margin = np.where(np.isfinite(high - low), inside * scaled_tuning.only_bands * (high - low), 0.0)
+    n_cv, tracked = augmented.n_cv, scaled_tuning.tracked
+    centre = _setpoint_path(augmented, scaled_tuning, inputs.tuning, inputs.preview, steps)
+    low = np.where(tracked, centre - scaled_tuning.band, scaled_tuning.cv.target_low)
+    high = np.where(tracked, centre + scaled_tuning.band, scaled_tuning.cv.target_high)
+    margin_share = inside if scaled_tuning.only_bands else 0.0
+    width = high - low
+    margin = margin_share * np.where(np.isfinite(width), width, 0.0)
     bands = np.array([low + margin, high - margin])
-    present = (centre == centre[0]) | ~scaled_tuning.tracked  # the target is for the setpoint of now
-    short = np.where(present, reachable - np.clip(reachable, low, high), 0.0)
-    bands += np.array([np.minimum(short, 0), np.maximum(short, 0)])
-    y = augmented.y_scaling.scaled(inputs.estimate.y)[:n_cv]
-    for k in range(steps if scaled_tuning.decay.any() else 0):
-        inside = np.clip(y, *bands[:, k])
-        y = inside + scaled_tuning.decay * (y - inside)
-        bands[:, k] += y - inside
+
+    # Where the target cannot reach a band, the band stretches to it. The target is for the present setpoint only.
+    y_target = inputs.target.now.y[:n_cv]
+    target_applies = (centre == centre[0]) | ~tracked
+    miss = np.where(target_applies, y_target - np.clip(y_target, low, high), 0.0)
+    bands += np.array([np.minimum(miss, 0), np.maximum(miss, 0)])
+
+    if scaled_tuning.decay.any():  # the band starts out at the CV, and its offset decays
+        y = augmented.y_scaling.scaled(inputs.estimate.y)[:n_cv]
+        for k in range(steps):
+            nearest = np.clip(y, *bands[:, k])
+            y = nearest + scaled_tuning.decay * (y - nearest)
+            bands[:, k] += y - nearest
     return bands
 
 
@@ -146,14 +182,17 @@ def stays_in_bands(
 ) -> bool:
     """Whether holding still costs nothing. y are the outputs with the MVs held, `at` + 1 cycles from now."""
     low, high = l1_bands(augmented, scaled_tuning, inputs, int(at[-1]) + 1, inside=0)[:, at]
-    y, u = y[:, : augmented.n_cv], reference.u_now
-    within = (np.maximum(low, reference.y_low) - _NO_MOVE <= y) & (y <= np.minimum(high, reference.y_high) + _NO_MOVE)
-    return bool(within.all() and ((scaled_tuning.mv.low <= u) & (u <= scaled_tuning.mv.high)).all())
+    low = np.maximum(low, reference.y_low) - _NO_MOVE
+    high = np.minimum(high, reference.y_high) + _NO_MOVE
+    cvs, u = y[:, : augmented.n_cv], reference.u_now
+    cvs_inside = (low <= cvs) & (cvs <= high)
+    mvs_inside = (scaled_tuning.mv.low <= u) & (u <= scaled_tuning.mv.high)
+    return bool(cvs_inside.all() and mvs_inside.all())
 
 
 def l1_lateness(cycles: Array, horizon: int) -> Array:
-    """On the l1 cost of a move that many cycles from now. Else a move could be put off at no cost, and would be."""
-    return 1 + _SOONER * cycles[:, None] / horizon
+    """The factor on the l1 cost of a move that many cycles from now, as a column."""
+    return 1 + defaults.L1_LATE_MOVE_PREMIUM * cycles[:, None] / horizon
 
 
 def other_inputs(augmented: AugmentedModel, v: Array, steps: int) -> tuple[Array, Array]:
@@ -163,17 +202,27 @@ def other_inputs(augmented: AugmentedModel, v: Array, steps: int) -> tuple[Array
 
 
 def tail(A: Array, B: Array, C: Array, D: Array, q: Array, r: Array, s: Array) -> tuple[Array, Array] | None:
-    """The cost of all cycles after the horizon, as a matrix on the distance of [x; u] from the target.
+    """The terminal cost: that of the best unconstrained moves after the horizon, so it holds for unstable plants too.
 
-    It is that of the best unconstrained moves, so it holds for unstable plants too. Also gives their gain K,
-    with move = -K [x; u]. None if the MVs cannot make the plant settle.
+    With z = [x; u] as a distance from the target, the model in moves is z[k+1] = Az z + Bz du, and the LQR problem is
+
+        minimise  sum over k >= 0 of  |C x + D u|^2_q + |u|^2_r + |du|^2_s  =  z'Q z + |du|^2_s
+
+    for diagonal weights q (n_cv,), r (n_u,) and s (n_u,). Its least cost is z'P z, from the Riccati equation.
+    Returns P - Q, since the horizon has counted its last cycle already, and the gain K (n_u, n_x + n_u) of du = -K z.
+    None if the MVs cannot make the plant settle.
     """
-    n, m = B.shape
-    outputs, root = np.hstack([C, D]), np.sqrt(_DISCOUNT)
-    A, B = root * np.block([[A, B], [np.zeros((m, n)), np.eye(m)]]), root * np.vstack([B, np.eye(m)])
-    Q = (outputs.T * q) @ outputs + np.diag(np.concatenate([np.zeros(n), r]))
-    P = riccati(A, B, Q, s)
-    return None if P is None else (P - Q, np.linalg.solve(np.diag(s) + B.T @ P @ B, B.T @ P @ A))
+    n_x, n_u = B.shape
+    discount = np.sqrt(_DISCOUNT)  # on the model, which discounts the cost by its square
+    Az = discount * np.block([[A, B], [np.zeros((n_u, n_x)), np.eye(n_u)]])
+    Bz = discount * np.vstack([B, np.eye(n_u)])
+    Cz = np.hstack([C, D])
+    Q = (Cz.T * q) @ Cz + np.diag(np.concatenate([np.zeros(n_x), r]))
+    P = riccati(Az, Bz, Q, s)
+    if P is None:
+        return None
+    K = np.linalg.solve(np.diag(s) + Bz.T @ P @ Bz, Bz.T @ P @ Az)
+    return P - Q, K
 
 
 def finish(
@@ -187,28 +236,40 @@ def finish(
     solver: str,
 ) -> Plan:
     """The plan in engineering units, from the MVs' changes since now (steps, n_u) and the outputs (steps, n_y)."""
-    controller, tuning, present = augmented.controller, inputs.tuning, inputs.estimate.w[: augmented.n_u]
+    tuning, present = inputs.tuning, inputs.estimate.w[: augmented.n_u]
     change = np.where(np.abs(change) < _NO_MOVE, 0.0, change)
-    scaled = reference.u_now + change
-    u = np.where(change == 0, present, augmented.w_scaling.engineering(scaled))
-    moves, cvs = change.copy(), y[:, : augmented.n_cv]
+    u_scaled = reference.u_now + change
+    at_low = np.abs(u_scaled - scaled_tuning.mv.low) < _AT_MV_LIMIT
+    at_high = np.abs(u_scaled - scaled_tuning.mv.high) < _AT_MV_LIMIT
+
+    # An MV that stays still or stands on a limit takes that very number, free of the rounding of its scaling.
+    u = np.where(change == 0, present, augmented.w_scaling.engineering(u_scaled))
+    u = np.where(at_high, tuning.mv("high"), u)
+    u = np.where(at_low, tuning.mv("low"), u)
+
+    moves = change.copy()
     moves[1:] -= change[:-1]
-    at_low, at_high = np.abs(scaled - scaled_tuning.mv.low) < 1e-8, np.abs(scaled - scaled_tuning.mv.high) < 1e-8
-    u = np.where(at_low, tuning.mv("low"), np.where(at_high, tuning.mv("high"), u))
-    met = np.concatenate(
-        [
-            *(at_low, at_high, moves > reference.up * (1 - 1e-6), moves < reference.down * (1e-6 - 1)),
-            *(cvs < scaled_tuning.cv.low + 1e-7, cvs > scaled_tuning.cv.high - 1e-7),
-        ],
-        axis=1,
-    )
-    active: list[dict[str, Any]] = []
-    if met.any():
-        limits = [(mv, limit, 0) for limit in ("low", "high", "max_move_up", "max_move_down") for mv in controller.u]
-        limits += [(cv, limit, 1) for limit in ("low", "high") for cv in controller.cvs]
-        for i in np.flatnonzero(met.any(axis=0)).tolist():
-            tag, limit, later = limits[i]
-            active.append({"tag": tag, "limit": limit, "first": int(met[:, i].argmax()) + later})
-    return Plan(
-        status, solver, u, np.concatenate([inputs.estimate.y[None], augmented.y_scaling.engineering(y)]), active
-    )
+    at_move_up = moves > reference.up * (1 - _AT_MOVE_LIMIT)
+    at_move_down = moves < reference.down * (_AT_MOVE_LIMIT - 1)
+    cvs = y[:, : augmented.n_cv]
+    at_cv_low = cvs < scaled_tuning.cv.low + _AT_CV_LIMIT
+    at_cv_high = cvs > scaled_tuning.cv.high - _AT_CV_LIMIT
+    met = np.concatenate([at_low, at_high, at_move_up, at_move_down, at_cv_low, at_cv_high], axis=1)
+
+    outputs = np.concatenate([inputs.estimate.y[None], augmented.y_scaling.engineering(y)])
+    return Plan(status, solver, u, outputs, _active_limits(augmented, met))
+
+
+def _active_limits(augmented: AugmentedModel, met: Array) -> list[dict[str, Any]]:
+    """Each limit that the plan meets, with the first cycle at which it does. `met` is (steps, 4 n_u + 2 n_cv)."""
+    if not met.any():
+        return []
+    controller = augmented.controller
+    # The third value is the cycle of row 0: now for a move, and the next for a CV.
+    columns = [(mv, limit, 0) for limit in ("low", "high", "max_move_up", "max_move_down") for mv in controller.u]
+    columns += [(cv, limit, 1) for limit in ("low", "high") for cv in controller.cvs]
+    active = []
+    for i in np.flatnonzero(met.any(axis=0)).tolist():
+        tag, limit, first_cycle = columns[i]
+        active.append({"tag": tag, "limit": limit, "first": int(met[:, i].argmax()) + first_cycle})
+    return active

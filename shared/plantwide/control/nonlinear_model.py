@@ -1,4 +1,4 @@
-"""A nonlinear controller's equations, scaled and augmented like its linear design, with time counted in cycles."""
+"""A nonlinear controller's equations, scaled and augmented like its linear model, with time counted in cycles."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -7,11 +7,14 @@ import casadi as ca
 import numpy as np
 
 from plantwide.application.formulas import bounds, limits_among
+from plantwide.control import defaults
 from plantwide.control.augmented_model import AugmentedModel
 from plantwide.messages import Array
 from plantwide.models.collocation import Collocation, node_times
 from plantwide.models.dae import Integrator
 from plantwide.solvers.matrices import dense
+
+_INTEGRATION_TOLERANCE = 1e-8
 
 
 class NonlinearModel:
@@ -29,46 +32,73 @@ class NonlinearModel:
         ode, x0, n_y = linearised.ode, linearised.x0, len(augmented.controller.y)
         assert ode is not None and formulas is not None
         self.augmented = augmented
-        self.n_x, self.n_w, self.n_d = n_x, n_w, n_d = len(x0), len(augmented.controller.w), len(augmented.entries)
+        n_x, n_w, n_d = len(x0), len(augmented.controller.w), len(augmented.entries)
+        self.n_x, self.n_w, self.n_d = n_x, n_w, n_d
         self.x_low, self.x_high = (bound[:n_x] for bound in augmented.bounds)
+
+        # The equations take and give engineering units. The estimated parameters are the first disturbances.
         x, w, d = ca.SX.sym("x", n_x), ca.SX.sym("w", n_w), ca.SX.sym("d", n_d)
-        inputs = ca.vertcat(w, d[: len(scales.w) - n_w, 0]) * scales.w + linearised.w.zero
-        q = ca.vertcat(inputs, ca.DM(ode.p_listed))
-        f, g, h = ode.dae.function(x * ca.DM(scales.x) + ca.DM(x0), ode.dae.z, q)
+        n_parameters = len(scales.w) - n_w
+        inputs = ca.vertcat(w, d[:n_parameters, 0]) * scales.w + linearised.w.zero
+        states = x * ca.DM(scales.x) + ca.DM(x0)
+        f, g, h = ode.dae.function(states, ode.dae.z, ca.vertcat(inputs, ca.DM(ode.p_listed)))
 
-        per_cycle = augmented.app.cycle_time / scales.x
-        B = ode.linearised(x0, linearised.w.zero, ode.p_listed)[3] * scales.w * per_cycle[:, None]
-        Bd, Cd = dense(augmented.Bd).copy(), dense(augmented.Cd).copy()
-        for k, entry in enumerate(augmented.entries):
-            if entry.kind == "input":
-                Bd[:, k] = B[:, entry.index]
-            elif entry.kind == "parameter":
-                Bd[:, k], Cd[:, k] = 0, 0
-
-        last_rule = n_y + len(formulas.path)
-        gaps = [h[i] / scales.y[i] for i in range(n_y, last_rule)]
-        self.gap_names = [rule.text for rule in formulas.path]
-        for i, name in enumerate(ode.states):
-            low, high = limits_among(formulas.spec.states[name].low, formulas.spec.states[name].high)
-            gaps += [self.x_low[i] - x[i]] * (low is not None) + [x[i] - self.x_high[i]] * (high is not None)
-            self.gap_names += [rule.text for rule in bounds(name, low, high)]
-        self.gap_low = np.full(len(gaps), -np.inf)
-        self.gap_low[[i for i, rule in enumerate(formulas.path) if rule.equal]] = 0
-        self.gaps, self.terms = slice(n_y, n_y + len(gaps)), slice(n_y + len(gaps), None)
+        per_cycle = augmented.app.cycle_time / scales.x  # from a rate in engineering units to a scaled one
+        Bd, Cd = self._disturbance_matrices(per_cycle)
         y = (h[:n_y, 0] - augmented.y_scaling.zero) / scales.y[:n_y] + ca.mtimes(_constant(Cd), d)
+
+        first_term = n_y + len(formulas.path)
+        bound_gaps, bound_names = self._state_bound_gaps(x)
+        gaps = [h[i] / scales.y[i] for i in range(n_y, first_term)] + bound_gaps
+        self.gap_names = [rule.text for rule in formulas.path] + bound_names
+        self.gap_low = np.full(len(gaps), -np.inf)  # a constraint holds if gap_low <= gap <= 0
+        self.gap_low[[i for i, rule in enumerate(formulas.path) if rule.equal]] = 0
+        self.gaps = slice(n_y, n_y + len(gaps))
+        self.terms = slice(n_y + len(gaps), None)
+
+        z_nominal = ode.dae.algebraic(x0, np.concatenate([linearised.w.zero, ode.p_listed]))
         self.dae = replace(
             ode.dae,
             x=x,
             q=ca.vertcat(w, d),
             f=f * ca.DM(per_cycle) + ca.mtimes(_constant(Bd), d),
             g=g,
-            h=ca.vertcat(y, *gaps, h[last_rule:, 0]),
+            h=ca.vertcat(y, *gaps, h[first_term:, 0]),
             home=np.zeros(n_x + n_w + n_d),
-            z_guess=np.nan_to_num(ode.dae.algebraic(x0, np.concatenate([linearised.w.zero, ode.p_listed])), nan=1.0),
+            z_guess=np.nan_to_num(z_nominal, nan=1.0),
         )
 
+    def _disturbance_matrices(self, per_cycle: Array) -> tuple[Array, Array]:
+        """Bd and Cd in continuous time: the linear model's, but for the disturbances on inputs and parameters."""
+        augmented, linearised = self.augmented, self.augmented.linearised
+        assert linearised.ode is not None
+        _, _, _, B, _, _ = linearised.ode.linearised(linearised.x0, linearised.w.zero, linearised.ode.p_listed)
+        B = B * augmented.scales.w * per_cycle[:, None]
+        Bd, Cd = dense(augmented.Bd).copy(), dense(augmented.Cd).copy()
+        for k, entry in enumerate(augmented.entries):
+            if entry.kind == "input":
+                Bd[:, k] = B[:, entry.index]
+            elif entry.kind == "parameter":
+                Bd[:, k], Cd[:, k] = 0, 0
+        return Bd, Cd
+
+    def _state_bound_gaps(self, x: ca.SX) -> tuple[list[ca.SX], list[str]]:
+        """The states' bounds as constraints: their gaps and their names."""
+        ode, formulas = self.augmented.linearised.ode, self.augmented.formulas
+        assert ode is not None and formulas is not None
+        gaps, names = [], []
+        for i, name in enumerate(ode.states):
+            state = formulas.spec.states[name]
+            low, high = limits_among(state.low, state.high)
+            if low is not None:
+                gaps.append(self.x_low[i] - x[i])
+            if high is not None:
+                gaps.append(x[i] - self.x_high[i])
+            names += [rule.text for rule in bounds(name, low, high)]
+        return gaps, names
+
     def linearised(self, x: Array, w: Array, d: Array) -> list[Array]:
-        """f, h, then the slopes of f and of h by x, w and d."""
+        """f, h, then A, B, Bd and C, D, Cd: the Jacobians of f and of h by x, w and d."""
         f, h, A, B, C, D = self.dae.linearised(x, np.concatenate([w, d]))
         return [f, h, A, B[:, : self.n_w], B[:, self.n_w :], C, D[:, : self.n_w], D[:, self.n_w :]]
 
@@ -86,20 +116,20 @@ class NonlinearModel:
 
     @cached_property
     def integrator(self) -> Integrator:
-        return Integrator(self.dae, 1e-8)
+        return Integrator(self.dae, _INTEGRATION_TOLERANCE)
 
     @cached_property
     def elements(self) -> int:
-        """One element a cycle copes with any decay, but not with fast growth or oscillation."""
+        """The finite elements in each interval, by default enough for the longest one."""
         spec = self.augmented.controller.spec
-        A = self.linearised(np.zeros(self.n_x), np.zeros(self.n_w), np.zeros(self.n_d))[2]
-        rates = np.linalg.eigvals(A) * max(spec.grid or [1])
-        needed = np.ceil(np.maximum(rates.real, np.abs(rates.imag)).max(initial=0.0) / 1.5)
-        return spec.transcription.elements or int(np.clip(needed, 1, 8))
+        _, _, A, *_ = self.linearised(np.zeros(self.n_x), np.zeros(self.n_w), np.zeros(self.n_d))
+        poles = np.linalg.eigvals(A) * max(spec.grid or [1])
+        return spec.transcription.elements or defaults.collocation_elements(poles)
 
     def collocation(self, steps: int, by: slice) -> Collocation:
-        how = self.augmented.controller.spec.transcription
-        return Collocation(self.dae, node_times(how.points, how.nodes), self.elements, steps, by)
+        """The collocation equations of `steps` intervals, with Jacobians by the part `by` of q."""
+        transcription = self.augmented.controller.spec.transcription
+        return Collocation(self.dae, node_times(transcription.points, transcription.nodes), self.elements, steps, by)
 
 
 def _constant(M: Array) -> ca.DM:

@@ -1,0 +1,182 @@
+"""Every default tuning constant, with the rule that uses it and its reason.
+
+All values are scaled: an MV by its range, and a CV or a state by how far the MVs can move it. So no default depends on
+a tag's engineering unit. `power` is that of the objective: 2 for squares, 1 for the l1 norm.
+
+The rules and their numbers are our own unless a source is named. Solver tolerances stay beside their algorithms.
+"""
+
+import numpy as np
+
+from plantwide.messages import Array
+
+# Weights on CV errors
+
+INSIDE_BAND_SHARE = 0.01  # of a CV's weight, inside its dead band: it drifts to the centre, and noise costs few moves
+UNSTABLE_ZONE_SHARE = 1e-3  # of its weight, on a zone CV of an unstable plant: with none it would be left to run away
+
+
+def heaviest_weight(stated: Array) -> float:
+    """The weight of a CV that has none (NaN): as much, over its own range, as the heaviest. 0 if none has one."""
+    return np.nan_to_num(stated).max()
+
+
+def concern_weight(weight: Array, power: int) -> Array:
+    """The target's weight on a squared miss, (n_cv,). It trades CVs of one rank as the regulator does."""
+    return weight ** (2 / power)
+
+
+# Weights on MVs
+
+MOVE_WEIGHT_PER_EFFECT = {1: 0.3, 2: 3.0}  # by power. An l1 move is made only if it saves more error than it costs
+MIN_EFFECT = 1e-4  # of the usual CV weight, so that an MV that moves no CV still pays for its moves
+MIN_MOVE_WEIGHT = 1e-9  # of the effect: a stated weight of 0 would leave the Hessian singular
+MIN_MOVE_WEIGHT_FOR_REST = 1e-3  # of the effect, so that an MV whose moves are free is still drawn to its target
+FASTEST_APPROACH_CYCLES = 3
+SLOWEST_APPROACH_CYCLES = 10
+
+
+def mv_effect(weight: Array, peak_response: Array, power: int) -> Array:
+    """What one cycle's CV errors cost at the peak of a step over an MV's whole range, (n_u,).
+
+    `weight` is (n_cv,) and `peak_response` is (n_cv, n_u).
+    """
+    return weight @ peak_response**power
+
+
+def move_weight(stated: Array, effect: Array, usual_weight: float, power: int) -> Array:
+    """The weight s on a move, (n_u,). Where none is stated, it is in proportion to the MV's effect.
+
+    So every MV is damped alike, whatever its gain.
+    """
+    effect = np.maximum(effect, MIN_EFFECT * usual_weight)
+    weight = np.where(np.isnan(stated), MOVE_WEIGHT_PER_EFFECT[power] * effect, stated)
+    return np.maximum(weight, MIN_MOVE_WEIGHT * effect)
+
+
+def rest_weight(move_weight: Array, effect: Array, response_cycles: int) -> Array:
+    """The weight r on (u - u_target)^2, (n_u,), for MVs whose target no setpoint would take them to.
+
+    Against a move weight s alone, an MV approaches its target with a time constant of about sqrt(s / r) cycles.
+    We ask for a tenth of the step response's length, within 3 to 10 cycles.
+    """
+    approach_cycles = max(min(response_cycles / 10, SLOWEST_APPROACH_CYCLES), FASTEST_APPROACH_CYCLES)
+    return np.maximum(move_weight, MIN_MOVE_WEIGHT_FOR_REST * effect) / approach_cycles**2
+
+
+# Weights on soft limits
+
+LIMIT_OVER_ERROR = 1000.0  # a limit yields about a thousandth of the error that pulls against it
+LIMIT_OVER_MOVE = 30.0  # against moves alone, a stiffer limit would only make the MVs jump
+LIMIT_RANK_FACTOR = 10.0  # from one rank of limits to the next better
+MAX_LIMIT_RANK_STEPS = 2  # a wider spread of weights would spoil the QP's conditioning
+CONSTRAINT_OVER_LIMIT = 10  # a model's constraints come before CV limits, as they do in the target
+
+
+def base_limit_weight(competing_weight: float, move_weight: Array) -> float:
+    """The weight on breaking a limit of the last rank. It outweighs both the moves and whatever else competes."""
+    return max(LIMIT_OVER_ERROR * competing_weight, LIMIT_OVER_MOVE * np.median(move_weight))
+
+
+def limit_rank_factor(rank: Array, limited: Array) -> Array:
+    """The factor on the base limit weight, (n_cv,): 1 for the last rank in use, 10 for the one before, then 100."""
+    ranks_in_use = np.unique(rank[limited])
+    worse_ranks = len(ranks_in_use) - 1 - np.searchsorted(ranks_in_use, rank)
+    return LIMIT_RANK_FACTOR ** np.clip(worse_ranks, 0, MAX_LIMIT_RANK_STEPS)
+
+
+def constraint_weight(base_limit_weight: float, limit_weight: Array) -> float:
+    """The weight on breaking a nonlinear model's constraint: no less than that of any CV limit."""
+    return max(CONSTRAINT_OVER_LIMIT * base_limit_weight, limit_weight.max())
+
+
+# Ranks. A lower number is served first.
+
+SETPOINT_RANK = 1e4  # last: a setpoint with no rank yields to every limit
+
+
+def limit_rank(low_rank: Array, high_rank: Array) -> float:
+    """A limit with no rank (NaN) comes just after the ranked limits, and before the next whole rank."""
+    return np.nan_to_num([low_rank, high_rank]).max() + 0.5
+
+
+# The l1 objective
+
+L1_BAND_MARGIN = 0.2  # of a band's width. A plan that ended on the edge would leave the CV and the MVs creeping there
+L1_LATE_MOVE_PREMIUM = 0.2  # on a move at the horizon's end. If waiting were free, each cycle would put the move off
+
+# Horizon and move blocking
+
+LINEAR_HORIZON = (20, 120)  # cycles, least and most. The tail stands for whatever settles later
+NONLINEAR_HORIZON = (10, 30)  # shorter, since each cycle of it is collocated and linearised at every iteration
+SHORTEST_RAMP_HORIZON = 40  # a ramp has no settling time to go by
+CYCLES_PAST_DEAD_TIME = 10  # so that the first moves show in every CV
+MAX_MOVES = 400  # over all MVs. The QP's time grows with about the cube of this
+MIN_BLOCKS = 8  # for each MV, however many MVs there are: fewer cannot shape a transient
+
+
+def horizon(settling_cycles: int, dead_time_cycles: int, *, nonlinear: bool, has_ramps: bool) -> int:
+    """The prediction horizon in cycles: the settling time within bounds, and always past the longest dead time."""
+    shortest, longest = NONLINEAR_HORIZON if nonlinear else LINEAR_HORIZON
+    if has_ramps and not nonlinear:
+        shortest = SHORTEST_RAMP_HORIZON
+    bounded = min(max(settling_cycles, shortest), longest)
+    return max(bounded, dead_time_cycles + CYCLES_PAST_DEAD_TIME)
+
+
+def block_count(horizon: int, n_u: int) -> int:
+    """The number of move blocks: one for each cycle, unless that makes too many moves."""
+    if horizon * n_u <= MAX_MOVES:
+        return horizon
+    return max(MAX_MOVES // n_u, MIN_BLOCKS)
+
+
+# Collocation
+
+MAX_RATE_PER_ELEMENT = 1.5  # e-foldings of growth, or radians of oscillation, that one polynomial follows well
+MAX_ELEMENTS = 8  # the problem grows in proportion
+
+
+def collocation_elements(poles: Array) -> int:
+    """Finite elements in one interval, from the continuous poles times its length.
+
+    One implicit element copes with any decay, but not with fast growth or oscillation.
+    """
+    fastest = np.maximum(poles.real, np.abs(poles.imag)).max(initial=0.0)
+    return int(np.clip(np.ceil(fastest / MAX_RATE_PER_ELEMENT), 1, MAX_ELEMENTS))
+
+
+# Noise, as standard deviations. Only their ratios matter to a Kalman filter.
+
+READING_NOISE = 0.002  # a fair transmitter: 0.2 % of how far the MVs can move the CV
+RESET_NOISE_SHARE = 1e-4  # of the reading noise: so little that the filter resets the states to the readings
+DRIFT = 0.002  # per cycle. As large as the reading noise, so that an upset is taken up in a few cycles
+UNSTABLE_DRIFT_FACTOR = 2  # an upset that feeds on itself must be caught early
+MIN_DRIFT_EFFECT = 0.03  # a direction weaker than this gets no more drift, or its estimate would follow noise
+STATE_NOISE = 0.0002  # per cycle. A tenth of the drift, so that a lasting error goes to the disturbances
+BATCH_STATE_NOISE_FACTOR = 10  # a batch has no disturbances by default, so its states take up all errors
+INNOVATION_STATE_VARIANCE = 0.01  # over the readings' variance, for the innovation form of a model that is not ARX
+
+
+def state_noise(*, batch: bool) -> float:
+    return STATE_NOISE * BATCH_STATE_NOISE_FACTOR if batch else STATE_NOISE
+
+
+def drift(*, unstable: bool) -> float:
+    return DRIFT * UNSTABLE_DRIFT_FACTOR if unstable else DRIFT
+
+
+# The covariance at the start
+
+START_NOISE_CYCLES = 100.0  # cycles' worth of process noise, where no stationary covariance applies
+UNSETTLED_START_FACTOR = 1e4  # on the covariance, if a CV was unread or no steady state fits: trust the next readings
+UNREAD_VARIANCE = 100  # of a CV never read: far above any noise, so that its first reading is taken whole
+
+# Estimators with a fixed gain. A factor is the share of a CV's prediction error that one cycle takes.
+
+BIAS_FACTOR = 1.0  # the whole error at once, as DMC does
+INTEGRATION_FACTORS = 0.3 * 0.5 ** np.arange(12)  # tried in turn, until the estimator is stable
+
+# Moving-horizon estimation
+
+MHE_WINDOW = 20  # cycles: enough good readings to outvote an outlier. The arrival cost stands for older ones
