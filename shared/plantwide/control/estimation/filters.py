@@ -14,18 +14,28 @@ from plantwide.models.errors import ModelError
 
 _ABSURD = 1e3  # times as far as the MVs can move a CV, in one cycle
 LONGEST_GAP = 100  # skipped cycles, after which it is safer to start again
+_CHECKSUM_BYTES = 4
 
 
 class Filter(ABC):
+    """An estimator of the augmented model's x and d. A subclass supplies the start, and the prediction and correction.
+
+    All its arrays are scaled. `w` are the inputs at a reading, `applied` those that drove the plant up to it, and `y`
+    the CVs' readings, NaN where there is none.
+    """
+
     def __init__(self, augmented: AugmentedModel) -> None:
         self.augmented = augmented
-        self._names = [f"{entry.kind} {entry.name}" for entry in augmented.entries]
-        listed = augmented.linearised.w.zero
-        self._zero = np.array([listed[e.index] if e.kind == "parameter" else 0.0 for e in augmented.entries])
-        self._scales = np.concatenate([augmented.scales.x, augmented.disturbance_scales, augmented.w_scaling.scale])
-        self._scaling = (
-            zlib.crc32(repr((augmented.model.n_x, self._names)).encode()).to_bytes(4) + self._scales.tobytes()
+        self._disturbance_names = [f"{entry.kind} {entry.name}" for entry in augmented.entries]
+        nominal = augmented.linearised.w.zero
+        self._d_nominal = np.array(
+            [nominal[entry.index] if entry.kind == "parameter" else 0.0 for entry in augmented.entries]
         )
+        # Each state is saved with a checksum of what x and d stand for, followed by the scales of [x; d; w].
+        self._scales = np.concatenate([augmented.scales.x, augmented.disturbance_scales, augmented.w_scaling.scale])
+        structure = repr((augmented.model.n_x, self._disturbance_names)).encode()
+        self._checksum = zlib.crc32(structure).to_bytes(_CHECKSUM_BYTES)
+        self._scaling = self._checksum + self._scales.tobytes()
 
     def step(self, state: FilterState | None, inputs: Measurement) -> tuple[FilterState, Estimate]:
         """Predicts from the last cycle with the MVs as they were read back, then corrects with the good readings.
@@ -34,55 +44,79 @@ class Filter(ABC):
         """
         augmented = self.augmented
         w, y = augmented.scaled_inputs(inputs.w), augmented.y_scaling.scaled(inputs.y)
-        detail, predicted, absurd = "", None, list[int]()
+        predicted = None
+        detail = ""
+        absurd: list[int] = []
         if state is not None and 0 < inputs.cycle - state.cycle <= LONGEST_GAP:
-            for j in [j for j in state.outages if j not in inputs.unread and w[j] != state.w[j]]:
+            returned = [j for j in state.outages if j not in inputs.unread and w[j] != state.w[j]]
+            for j in returned:
                 state = self._after_outage(state, j, w[j])
+            # An MV has stood at its present value since the last write. Any other input changes at its reading.
             applied = np.where(augmented.is_mv, w, state.w)
-            if (np.abs(y) > _ABSURD).any():
-                last = self.outputs(state.x, state.w, state.d)[: len(y)]
-                absurd = np.flatnonzero(np.abs(y - last) > _ABSURD * (1 + np.abs(last))).tolist()
+            if absurd := self._absurd_readings(state, y):
                 y[absurd] = np.nan
             try:
                 x, d, memory, predicted = self.advance(state, inputs.cycle - state.cycle, applied, w, y)
-                fitted = self.outputs(x, w, d)
-                if not (np.isfinite(x).all() and np.isfinite(fitted).all()):
-                    raise ModelError("its estimate is not finite")
+                fitted = self._finite_outputs(x, w, d, "its estimate is not finite")
             except (ModelError, np.linalg.LinAlgError) as error:
-                detail, predicted = f"the estimator started again from the readings, because {error}", None
+                detail = f"the estimator started again from the readings, because {error}"
+                predicted = None
         if predicted is None:
             state = None
             x, d, memory = self.start(w, y)
-            predicted = fitted = self.outputs(x, w, d)
-            if not (np.isfinite(x).all() and np.isfinite(fitted).all()):
-                raise ModelError("the model gives no number at these readings")
+            predicted = fitted = self._finite_outputs(x, w, d, "the model gives no number at these readings")
 
-        ode, x0 = augmented.linearised.ode, augmented.linearised.x0
+        disturbances = self._d_nominal + d * augmented.disturbance_scales
         estimate = Estimate(
             x=x,
             d=d,
             w=np.where(np.isnan(inputs.w), augmented.w_scaling.engineering(w), inputs.w),
             y=augmented.y_scaling.engineering(fitted),
             prediction_error=inputs.y - augmented.y_scaling.engineering(predicted[: augmented.n_cv]),
-            states=dict(zip(ode.states, (x0 + x * augmented.scales.x).tolist(), strict=True)) if ode else {},
-            disturbances=dict(zip(self._names, (self._zero + d * augmented.disturbance_scales).tolist(), strict=True)),
+            states=self._named_states(x),
+            disturbances=dict(zip(self._disturbance_names, disturbances.tolist(), strict=True)),
             detail=detail,
             absurd=absurd,
         )
         outages = outages_after(state, inputs) if inputs.unread else {}
         return FilterState(inputs.cycle, x, d, w, memory, augmented.variant.gains, outages, self._scaling), estimate
 
+    def _absurd_readings(self, state: FilterState, y: Array) -> list[int]:
+        """The CVs whose readings are further from the last estimate than any plant could have gone."""
+        if not (np.abs(y) > _ABSURD).any():
+            return []
+        last = self.outputs(state.x, state.w, state.d)[: len(y)]
+        return np.flatnonzero(np.abs(y - last) > _ABSURD * (1 + np.abs(last))).tolist()
+
+    def _finite_outputs(self, x: Array, w: Array, d: Array, message: str) -> Array:
+        y = self.outputs(x, w, d)
+        if not (np.isfinite(x).all() and np.isfinite(y).all()):
+            raise ModelError(message)
+        return y
+
+    def _named_states(self, x: Array) -> dict[str, float]:
+        """An equations model's states, in engineering units."""
+        linearised = self.augmented.linearised
+        if not linearised.ode:
+            return {}
+        values = linearised.x0 + x * self.augmented.scales.x
+        return dict(zip(linearised.ode.states, values.tolist(), strict=True))
+
     def _after_outage(self, state: FilterState, j: int, value: float) -> FilterState:
         """Input j can be read again, and has changed. What the disturbances have already made up for moves from them
         to the input, with no change in the CVs or in where they will settle. Only the rest is news to feed forward.
         """
-        augmented, change = self.augmented, np.zeros(len(state.w))
+        augmented = self.augmented
+        change = np.zeros(len(state.w))
         change[j] = value - state.w[j]
         x_shift, d_shift = augmented.at_rest(change, np.zeros(augmented.n_cv))
         share = share_seen(state, j, -d_shift, augmented.timing.settling)
-        x, d, w = state.x + share * x_shift, state.d + share * d_shift, state.w + share * change
+        x = state.x + share * x_shift
+        d = state.d + share * d_shift
+        w = state.w + share * change
+        # The shifts come from the linear model, so on a nonlinear one they leave a gap in the CVs to close.
         gap = (self.outputs(state.x, state.w, state.d) - self.outputs(x, w, d))[: augmented.n_cv]
-        x_gap, d_gap = augmented.at_rest(0 * w, gap)  # of a nonlinear model
+        x_gap, d_gap = augmented.at_rest(0 * w, gap)
         memory = None if isinstance(state.memory, Window) else state.memory
         return replace(state, x=x + x_gap, d=d + d_gap, w=w, memory=memory)
 
@@ -90,25 +124,29 @@ class Filter(ABC):
         """A state that was saved under other MV ranges, in today's scales. None if its disturbances are others."""
         if not state.scaling or state.scaling == self._scaling:
             return state
-        if state.scaling[:4] != self._scaling[:4] or len(state.scaling) != len(self._scaling):
+        if not state.scaling.startswith(self._checksum) or len(state.scaling) != len(self._scaling):
             return None
-        ratio = np.frombuffer(state.scaling[4:]) / self._scales
-        x, d, w = np.split(ratio, [len(state.x), len(state.x) + len(state.d)])
-        outages = {j: [since, None if then is None else then * d] for j, (since, then) in state.outages.items()}
-        return FilterState(
-            state.cycle, state.x * x, state.d * d, state.w * w, None, state.gains, outages, self._scaling
-        )
+        ratio = np.frombuffer(state.scaling[_CHECKSUM_BYTES:]) / self._scales
+        x_ratio, d_ratio, w_ratio = np.split(ratio, [len(state.x), len(state.x) + len(state.d)])
+        outages = {
+            j: [began, None if d_at_start is None else d_at_start * d_ratio]
+            for j, (began, d_at_start) in state.outages.items()
+        }
+        x, d, w = state.x * x_ratio, state.d * d_ratio, state.w * w_ratio
+        return FilterState(state.cycle, x, d, w, None, state.gains, outages, self._scaling)
 
     def take_over(self, state: FilterState, before: "Filter") -> FilterState:
         """The state under new gain multipliers: the same CVs now, and the same transient still to come."""
         y = before.outputs(state.x, state.w, state.d)[: self.augmented.n_cv]
-        (x_old, d_old), (x_new, d_new) = before.augmented.at_rest(state.w, y), self.augmented.at_rest(state.w, y)
+        x_old, d_old = before.augmented.at_rest(state.w, y)
+        x_new, d_new = self.augmented.at_rest(state.w, y)
         x, d = state.x - x_old + x_new, state.d - d_old + d_new
         x_gap, d_gap = self.augmented.at_rest(0 * state.w, y - self.outputs(x, state.w, d)[: len(y)])
         return replace(state, x=x + x_gap, d=d + d_gap, memory=None)
 
     @abstractmethod
-    def outputs(self, x: Array, w: Array, d: Array) -> Array: ...
+    def outputs(self, x: Array, w: Array, d: Array) -> Array:
+        """The model's y, (n_y,)."""
 
     @abstractmethod
     def start(self, w: Array, y: Array) -> tuple[Array, Array, Any]:

@@ -6,66 +6,94 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from plantwide.control import defaults
 from plantwide.control.augmented_model import AugmentedModel
 from plantwide.control.estimation.noise import noise_of
 from plantwide.messages import Array
 from plantwide.models.errors import ModelError
-from plantwide.solvers.matrices import components, dense, reachable
+from plantwide.solvers.matrices import Matrix, components, dense, reachable
 from plantwide.solvers.riccati import riccati
 
 MAX_COUPLED = 1500  # states in one part
+_POLE_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
 class Part:
-    """States and disturbances z that share readings, as indices into [x; d], with their own small matrices."""
+    """States and disturbances that share readings, so that they are estimated together and apart from the rest.
 
-    z: Array
-    cvs: Array
-    n_x: int
-    A: Array
-    C: Array
-    Q: Array
-    r: Array
+    z[k+1] = A z + noise of covariance Q        y = C z + noise of variances r
+
+    The known inputs are left out, since the gain does not depend on them.
+    """
+
+    z: Array  # (n,) indices into [x; d]
+    cvs: Array  # (m,) indices into the CVs
+    n_x: int  # how many of z are states; they come first
+    A: Array  # (n, n)
+    C: Array  # (m, n)
+    Q: Array  # (n, n)
+    r: Array  # (m,)
 
 
 def parts_of(augmented: AugmentedModel) -> list[Part]:
     """Leaves out the states that no noise reaches: those are known exactly."""
-    noise, n_x, n_d = noise_of(augmented), augmented.model.n_x, len(augmented.entries)
-    lift = sparse.csr_array
-    A = sparse.block_array([[augmented.model.A, lift(augmented.Bd)], [None, sparse.eye_array(n_d)]], format="csr")
-    C = sparse.hstack([augmented.model.C, lift(augmented.Cd)], format="csr")[: augmented.n_cv]
-    Q = sparse.block_diag([sparse.diags_array(noise.states, shape=(n_x, n_x)), lift(noise.drift)], format="csr")
-    unsure = np.flatnonzero(reachable(A, np.concatenate([augmented.model.uncertain, np.ones(n_d, dtype=bool)])))
-    A, C, Q = A[unsure][:, unsure], C[:, unsure], Q[unsure][:, unsure]
-    links = sparse.block_array([[abs(A) + abs(Q), None], [abs(C), sparse.eye_array(augmented.n_cv)]])
-    together = augmented.controller.spec.estimator.type == "poles" or augmented.controller.kind == "nmpc"
+    noise, model = noise_of(augmented), augmented.model
+    n_x, n_d = model.n_x, len(augmented.entries)
+    Bd, Cd, drift = map(sparse.csr_array, (augmented.Bd, augmented.Cd, noise.drift))
+    A = sparse.block_array([[model.A, Bd], [None, sparse.eye_array(n_d)]], format="csr")
+    C = sparse.hstack([model.C, Cd], format="csr")[: augmented.n_cv]
+    Q = sparse.block_diag([sparse.diags_array(noise.states, shape=(n_x, n_x)), drift], format="csr")
+
+    noisy = np.concatenate([model.uncertain, np.ones(n_d, dtype=bool)])
+    uncertain = np.flatnonzero(reachable(A, noisy))
+    A, C, Q = A[uncertain][:, uncertain], C[:, uncertain], Q[uncertain][:, uncertain]
     parts = []
-    for group in [np.arange(links.shape[0])] if together else components(links):
-        z, cvs = group[group < len(unsure)], group[group >= len(unsure)] - len(unsure)
+    for z, cvs in _coupled_groups(augmented, A, C, Q):
         if len(z) > MAX_COUPLED:
             raise ModelError(
                 f"its disturbances tie {len(z)} states together, and the limit is {MAX_COUPLED}; "
                 "on a large model use the auto or the output disturbance"
             )
         if len(z) and len(cvs):
-            matrices = dense(A[z][:, z]), dense(C[cvs][:, z]), dense(Q[z][:, z])
-            parts.append(Part(unsure[z], cvs, int((unsure[z] < n_x).sum()), *matrices, noise.readings[cvs]))
+            part = Part(
+                z=uncertain[z],
+                cvs=cvs,
+                n_x=int((uncertain[z] < n_x).sum()),
+                A=dense(A[z][:, z]),
+                C=dense(C[cvs][:, z]),
+                Q=dense(Q[z][:, z]),
+                r=noise.readings[cvs],
+            )
+            parts.append(part)
     return parts
 
 
+def _coupled_groups(augmented: AugmentedModel, A: Matrix, C: Matrix, Q: Matrix) -> list[tuple[Array, Array]]:
+    """The states and the CVs of each connected component of the graph that A, C and Q draw.
+
+    Poles are given for the whole model, and a nonlinear model's couplings change as it moves. Those stay in one group.
+    """
+    n_cv, n = C.shape
+    if augmented.controller.spec.estimator.type == "poles" or augmented.controller.kind == "nmpc":
+        return [(np.arange(n), np.arange(n_cv))]
+    links = sparse.block_array([[abs(A) + abs(Q), None], [abs(C), sparse.eye_array(n_cv)]])
+    return [(nodes[nodes < n], nodes[nodes >= n] - n) for nodes in components(links)]
+
+
 def kalman_gain(P: Array, C: Array, r: Array) -> Array:
+    """L = P C' (C P C' + diag(r))^-1, (n, m), from the covariance P before the reading."""
     return np.linalg.solve(C @ P @ C.T + np.diag(r), C @ P).T
 
 
 def corrected(P: Array, L: Array, C: Array, r: Array) -> Array:
     """The covariance after a reading, in Joseph's form, which stays positive under rounding."""
-    keep = np.eye(len(P)) - L @ C
-    return keep @ P @ keep.T + (L * r) @ L.T
+    I_LC = np.eye(len(P)) - L @ C
+    return I_LC @ P @ I_LC.T + (L * r) @ L.T
 
 
 def stationary_covariance(A: Array, C: Array, Q: Array, r: Array) -> Array:
-    """Just before a reading."""
+    """The covariance just before a reading, once it has settled: the solution of the filter's Riccati equation."""
     P = riccati(A.T, C.T, Q, r)
     if P is None:
         raise ModelError("its model has an unstable or drifting mode that no CV shows; add a CV that does")
@@ -73,28 +101,39 @@ def stationary_covariance(A: Array, C: Array, Q: Array, r: Array) -> Array:
 
 
 def fixed_gain(augmented: AugmentedModel, part: Part) -> Array:
-    """For the estimators other than the Kalman filter."""
+    """The gain L (n, m) of the `poles`, `bias` and `factors` estimators.
+
+    For the last two, L = [Lx; Ld]. Lx is zero for `bias`, and for `factors` the Kalman gain of the model without its
+    disturbances. Those integrate the prediction error, as in Knudsen, Huusom and Jørgensen. We take
+
+        Ld = G^+ diag(factors)
+
+    where G is the steady prediction error per unit of d, so that each factor is a share of its own CV's error.
+    """
     spec = augmented.controller.spec.estimator
-    names = [augmented.controller.cvs[i] for i in part.cvs]
     if spec.type == "poles":
-        return _placed(part, spec.poles)
+        return _pole_placement_gain(part, spec.poles)
+    names = [augmented.controller.cvs[i] for i in part.cvs]
     n = part.n_x
-    A, C = part.A[:n, :n], part.C[:, :n]
-    if spec.type == "bias" and _radius(A) >= 1:
+    A, Bd = part.A[:n, :n], part.A[:n, n:]
+    C, Cd = part.C[:, :n], part.C[:, n:]
+    if spec.type == "bias" and _spectral_radius(A) >= 1:
         raise ModelError(f"the bias update cannot follow '{names[0]}', which is unstable; use the kalman estimator")
     Lx = np.zeros((n, len(names)))
     if spec.type == "factors" and n:
         Lx = kalman_gain(stationary_covariance(A, C, part.Q[:n, :n], part.r), C, part.r)
-    # Each factor is a share of its CV's error. `seen` is the steady prediction error per unit of d.
-    seen = C @ np.linalg.solve(np.eye(n) - A + A @ Lx @ C, part.A[:n, n:] - A @ Lx @ part.C[:, n:]) + part.C[:, n:]
-    for default in [1.0] if spec.type == "bias" else 0.3 * 0.5 ** np.arange(12):
-        L = np.vstack([Lx, np.linalg.pinv(seen) * [spec.factors.get(name, default) for name in names]])
-        if _radius(part.A - part.A @ L @ part.C) < 1:
+    G = C @ np.linalg.solve(np.eye(n) - A + A @ Lx @ C, Bd - A @ Lx @ Cd) + Cd
+    default_factors = [defaults.BIAS_FACTOR] if spec.type == "bias" else defaults.INTEGRATION_FACTORS
+    for default in default_factors:
+        Ld = np.linalg.pinv(G) * [spec.factors.get(name, default) for name in names]
+        L = np.vstack([Lx, Ld])
+        if _spectral_radius(part.A - part.A @ L @ part.C) < 1:
             return L
     raise ModelError(f"the factors of {', '.join(names)} make the estimator unstable; lower them")
 
 
-def _placed(part: Part, poles: list[float]) -> Array:
+def _pole_placement_gain(part: Part, poles: list[float]) -> Array:
+    """The L that gives these poles to the error after a reading, e[k+1] = (A - L C A) e."""
     from scipy.signal import place_poles  # slow to import, and seldom needed
 
     if len(poles) != len(part.z):
@@ -106,10 +145,11 @@ def _placed(part: Part, poles: list[float]) -> Array:
             L = place_poles(part.A.T, (part.C @ part.A).T, poles).gain_matrix.T
     except ValueError as error:
         raise ModelError(f"these poles cannot be placed: {error}") from None
-    if not np.allclose(np.sort(np.linalg.eigvals(part.A - L @ part.C @ part.A).real), np.sort(poles), atol=1e-3):
+    placed = np.linalg.eigvals(part.A - L @ part.C @ part.A).real
+    if not np.allclose(np.sort(placed), np.sort(poles), atol=_POLE_TOLERANCE):
         raise ModelError("these poles cannot be placed, because the CVs show some states too faintly")
     return L
 
 
-def _radius(A: Array) -> float:
+def _spectral_radius(A: Array) -> float:
     return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))

@@ -6,6 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from plantwide.control import defaults
 from plantwide.control.augmented_model import AugmentedModel
 from plantwide.control.estimation.extended import ExtendedFilter, bounded
 from plantwide.control.estimation.filters import Filter
@@ -20,14 +21,15 @@ from plantwide.solvers.matrices import dense
 
 MAX_STATES = 400
 MAX_READINGS = 1500  # in one window
-_WINDOW = 20
-_CLOSE = 1e-3  # a scaled Gauss-Newton step that leaves an error of about its square
+_CONVERGED = 1e-3  # a scaled Gauss-Newton step that leaves an error of about its square
 _NEGLIGIBLE = 0.02  # of a standard deviation
-_LONGEST_STEP = 0.5
+_LONGEST_STEP = 0.5  # scaled: about as far as a linearisation is trusted
 _ITERATIONS = 20
 
 
 class _LinearPath:
+    """A linear model along a window, in the form of _NonlinearPath. A cycle's only node is its end."""
+
     def __init__(self, augmented: AugmentedModel) -> None:
         self._B, self._D = dense(augmented.B), dense(augmented.D)[: augmented.n_cv]
         self._F = np.hstack([dense(augmented.A), dense(augmented.Bd)])
@@ -45,19 +47,25 @@ class _LinearPath:
 
 
 class _NonlinearPath:
+    """The collocated equations along a window."""
+
     def __init__(self, model: NonlinearModel, steps: int) -> None:
-        self._model, dae, self._n_cv = model, model.dae, model.augmented.n_cv
+        self._model = model
+        self._n_cv = model.augmented.n_cv
+        dae = model.dae
         self._collocation = model.collocation(steps, slice(model.n_w, None))
         z, y = ca.vertcat(dae.x, dae.q[model.n_w :, 0]), dae.h[: self._n_cv]
         if not dae.n_z:
             self._outputs = Evaluator([z, dae.q[: model.n_w]], [y], [ca.jacobian(y, z)], count=steps + 1)
 
     def nodes(self, start: Array, end: Array, applied: Array) -> Array:
+        """A first guess at one cycle's nodes: the straight line between two values of z."""
         n = self._model.n_x
         first, last = (self._model.node(z[:n], applied, z[n:]) for z in (start, end))
         return first + self._collocation.times[:, None] * (last - first)
 
     def newton_step(self, window: Window) -> Array:
+        """(steps, node values, 1 + n): the nodes' Newton step, then their Jacobian by z at the cycle's start."""
         n, starts = self._model.n_x, window.Z[:-1]
         q = np.hstack([window.applied, starts[:, n:]])
         return self._collocation.linearised(starts[:, :n], window.V, q, np.ones(len(q)))[1]
@@ -69,30 +77,42 @@ class _NonlinearPath:
         return np.abs(self._collocation.residuals(starts[:, :n], window.V, q, np.ones(len(q)))).max(axis=(0, 1))
 
     def outputs(self, window: Window) -> list[Array]:
+        """The CVs (steps + 1, n_cv), and their Jacobians by z (steps + 1, n_cv, n)."""
         model, n = self._model, self._model.n_x
         if not model.dae.n_z:
             return self._outputs(window.Z, window.w)
-        each = [model.linearised(z[:n], w, z[n:]) for z, w in zip(window.Z, window.w, strict=True)]
-        y, C = np.array([at[1] for at in each]), np.array([np.hstack([at[5], at[7]]) for at in each])
-        return [y[:, : self._n_cv], C[:, : self._n_cv]]
+        y, C = [], []
+        for z, w in zip(window.Z, window.w, strict=True):
+            _, h, _, _, _, Cx, _, Cd = model.linearised(z[:n], w, z[n:])
+            y.append(h)
+            C.append(np.hstack([Cx, Cd]))
+        return [np.array(y)[:, : self._n_cv], np.array(C)[:, : self._n_cv]]
 
 
 class MovingHorizon(Filter):
-    """Fits z = [x; d] to a window of readings by Gauss-Newton steps. A Kalman recursion gives the arrival cost."""
+    """Fits the path Z (steps + 1, n) of z = [x; d] to a window of readings:
+
+        minimise    |z[0] - prior|^2 / 2P  +  sum |z[k+1] - F(z[k])|^2 / 2Q  +  sum loss(y[k] - h(z[k]))
+        subject to  low <= z[k] <= high
+
+    F is the model over one cycle. The loss is squared, or the l1 norm with a dead band of Hedengren and Asgharzadeh
+    Shishavan. Each Gauss-Newton step is a Smoothing problem, and on a linear model one step is exact. A Kalman
+    recursion gives the arrival cost (prior, P). The memory is the Window.
+    """
 
     def __init__(self, kalman: LinearFilter | ExtendedFilter, model: NonlinearModel | None) -> None:
         augmented = kalman.augmented
         super().__init__(augmented)
-        spec, self._kalman, self._n_x = augmented.controller.spec.estimator, kalman, augmented.model.n_x
-        self._length = spec.window or _WINDOW
+        spec = augmented.controller.spec.estimator
+        self._kalman = kalman
+        self._n_x = augmented.model.n_x
+        self._length = spec.window or defaults.MHE_WINDOW
         with errors_located_at(*augmented.place, "estimator"):
             if self._n_x + len(augmented.entries) > MAX_STATES or self._length * augmented.n_cv > MAX_READINGS:
                 raise ModelError(f"mhe takes at most {MAX_STATES} states, and {MAX_READINGS} readings in its window")
         self._path = _NonlinearPath(model, self._length) if model else _LinearPath(augmented)
-        per_cv = augmented.y_scaling.slope(augmented.y_scaling.engineering(np.zeros(augmented.n_cv)))
-        self._loss = Loss(
-            kalman.r, per_cv * [spec.dead_band.get(cv, 0.0) for cv in augmented.controller.cvs], spec.norm == "l1"
-        )
+        dead_band = augmented.cv_slope * [spec.dead_band.get(cv, 0.0) for cv in augmented.controller.cvs]
+        self._loss = Loss(kalman.r, dead_band, l1=spec.norm == "l1")
         self._Q = kalman.Q
 
     def outputs(self, x: Array, w: Array, d: Array) -> Array:
@@ -100,89 +120,127 @@ class MovingHorizon(Filter):
 
     def start(self, w: Array, y: Array) -> tuple[Array, Array, Any]:
         x, d, memory = self._kalman.start(w, y)
-        return x, d, self._opened(np.concatenate([x, d]), self._kalman.covariance(memory), w)
+        return x, d, self._new_window(np.concatenate([x, d]), self._kalman.covariance(memory), w)
 
     def advance(
         self, state: FilterState, cycles: int, applied: Array, w: Array, y: Array
     ) -> tuple[Array, Array, Any, Array]:
         n, window = self._n_x, state.memory
         if window is None:
-            window = self._opened(np.concatenate([state.x, state.d]), self._kalman.covariance(None), state.w)
-        for left in reversed(range(cycles)):
-            window = self._extended(window, applied, w, y + (np.nan if left else 0))
+            window = self._new_window(np.concatenate([state.x, state.d]), self._kalman.covariance(None), state.w)
+        for cycle in range(1, cycles + 1):
+            readings = y if cycle == cycles else np.full_like(y, np.nan)  # a skipped cycle has none
+            window = self._extended(window, applied, w, readings)
             predicted = self.outputs(window.Z[-1, :n], w, window.Z[-1, n:])
             fitted = self._fitted(window)
             if fitted is None:  # so abrupt a change that Gauss-Newton does not settle; the filter's step is safe
                 x, d, memory, predicted = self._kalman.advance(replace(state, memory=None), cycles, applied, w, y)
-                return x, d, self._opened(np.concatenate([x, d]), self._kalman.covariance(memory), w), predicted
+                return x, d, self._new_window(np.concatenate([x, d]), self._kalman.covariance(memory), w), predicted
             window = fitted
         return window.Z[-1, :n], window.Z[-1, n:], window, predicted
 
-    def _opened(self, z: Array, P: Array, w: Array) -> Window:
-        """Its one reading is in z and P already."""
-        none = self._path.nodes(z, z, w)[None][:0]
-        return Window(z, P, z[None], none, w[None][:0], w[None], np.full((1, self.augmented.n_cv), np.nan))
+    def _new_window(self, z: Array, P: Array, w: Array) -> Window:
+        """A window of one point. Its reading is in z and P already."""
+        no_nodes = self._path.nodes(z, z, w)[None][:0]
+        no_reading = np.full((1, self.augmented.n_cv), np.nan)
+        return Window(prior=z, P=P, Z=z[None], V=no_nodes, applied=w[None][:0], w=w[None], y=no_reading)
 
     def _extended(self, window: Window, applied: Array, w: Array, y: Array) -> Window:
-        n, last = self._n_x, window.Z[-1]
-        z = np.concatenate([self._kalman.predicted(last[:n], applied, last[n:]), last[n:]])
-        pairs = (window.Z, z), (window.V, self._path.nodes(last, z, applied)), (window.applied, applied)
-        rows = [np.concatenate([old, new[None]]) for old, new in (*pairs, (window.w, w), (window.y, y))]
-        return Window(window.prior, window.P, *rows)
+        """One cycle longer, with the model's prediction as the first guess."""
+        n_x, last = self._n_x, window.Z[-1]
+        x, d = last[:n_x], last[n_x:]
+        z = np.concatenate([self._kalman.predicted(x, applied, d), d])
+        return Window(
+            prior=window.prior,
+            P=window.P,
+            Z=_with_row(window.Z, z),
+            V=_with_row(window.V, self._path.nodes(last, z, applied)),
+            applied=_with_row(window.applied, applied),
+            w=_with_row(window.w, w),
+            y=_with_row(window.y, y),
+        )
 
     def _fitted(self, window: Window) -> Window | None:
-        """The best path. From a full window it then drops the oldest cycle, to make room for the next."""
-        n_x, (steps, _, per_node), n = self._n_x, window.V.shape, len(window.prior)
-        low, high = self.augmented.bounds
-        F = np.tile(np.eye(n), (steps, 1, 1))
+        """The best path, or None if the steps do not settle. A full window then drops its oldest cycle."""
+        linear = isinstance(self._path, _LinearPath)
         for _ in range(_ITERATIONS):
-            Z, (y, C), newton = window.Z, self._path.outputs(window), self._path.newton_step(window)
+            y, C = self._path.outputs(window)
+            newton = self._path.newton_step(window)
             if not (np.isfinite(newton).all() and np.isfinite(C).all() and np.isfinite(y).all()):
                 return None
-            last = newton[:, newton.shape[1] - per_node :][:, :n_x]
-            F[:, :n_x] = last[:, :, 1:]
-            ends = np.hstack([window.V[:, -1, :n_x] + last[:, :, 0], Z[:-1, n_x:]])
-            problem = Smoothing(
-                prior=window.prior,
-                P=window.P,
-                Q=self._Q,
-                F=F,
-                push=ends - (F @ Z[:-1, :, None])[:, :, 0],
-                C=C,
-                y=window.y - y + (C @ Z[:, :, None])[:, :, 0],
-                low=low,
-                high=high,
-            )
-            best, pulls = problem.solve(self._loss)
-            change = (newton[:, :, 0] + (newton[:, :, 1:] @ (best - Z)[:-1, :, None])[:, :, 0]).reshape(window.V.shape)
-            size = max(np.abs(best - Z).max(initial=0.0), np.abs(change).max(initial=0.0))
-            exact = isinstance(self._path, _LinearPath)
-            share = 1.0 if exact or size <= _LONGEST_STEP else _LONGEST_STEP / size
-            window = replace(window, Z=Z + share * (best - Z), V=window.V + share * change)
-            if (
-                exact
-                or size <= _CLOSE
-                or (share == 1 and self._lost_in_noise(window, y + (C @ (best - Z)[:, :, None])[:, :, 0]))
-            ):
-                return self._shortened(window, problem, pulls[0]) if steps == self._length else window
+            problem = self._linearised_problem(window, y, C, newton)
+            best, multipliers = problem.solve(self._loss)
+
+            dZ = best - window.Z
+            dV = (newton[:, :, 0] + _each_times(newton[:, :, 1:], dZ[:-1])).reshape(window.V.shape)
+            size = max(np.abs(dZ).max(initial=0.0), np.abs(dV).max(initial=0.0))
+            step_length = 1.0 if linear or size <= _LONGEST_STEP else _LONGEST_STEP / size
+            window = replace(window, Z=window.Z + step_length * dZ, V=window.V + step_length * dV)
+
+            converged = linear or size <= _CONVERGED
+            if converged or (step_length == 1 and self._lost_in_noise(window, y + _each_times(C, dZ))):
+                is_full = len(window.V) == self._length
+                return self._shortened(window, problem, multipliers[0]) if is_full else window
         return None
+
+    def _linearised_problem(self, window: Window, y: Array, C: Array, newton: Array) -> Smoothing:
+        """The problem about the present path, with the nodes eliminated: z[k+1] = F z[k] + offset."""
+        n_x, Z = self._n_x, window.Z
+        steps, _, per_node = window.V.shape
+        last_node = newton.shape[1] - per_node
+        at_end = newton[:, last_node : last_node + n_x]  # the rows of x at each cycle's end
+        F = np.tile(np.eye(len(window.prior)), (steps, 1, 1))  # d stays as it is
+        F[:, :n_x] = at_end[:, :, 1:]
+        z_next = np.hstack([window.V[:, -1, :n_x] + at_end[:, :, 0], Z[:-1, n_x:]])
+        low, high = self.augmented.bounds
+        return Smoothing(
+            prior=window.prior,
+            P=window.P,
+            Q=self._Q,
+            F=F,
+            offset=z_next - _each_times(F, Z[:-1]),
+            C=C,
+            y=window.y - y + _each_times(C, Z),
+            low=low,
+            high=high,
+        )
 
     def _lost_in_noise(self, window: Window, expected: Array) -> bool:
         """Whether what the last step's linear model got wrong is far smaller than the noise that is fitted."""
         assert isinstance(self._path, _NonlinearPath)
-        allowed = np.full(window.V.shape[2], _CLOSE**2)
+        allowed = np.full(window.V.shape[2], _CONVERGED**2)
         allowed[: self._n_x] += _NEGLIGIBLE * np.sqrt(self._Q.diagonal()[: self._n_x])
         if not (self._path.residuals(window) <= allowed).all():
             return False
-        return bool((np.abs(self._path.outputs(window)[0] - expected) <= _NEGLIGIBLE * np.sqrt(self._loss.r)).all())
+        y, _ = self._path.outputs(window)
+        return bool((np.abs(y - expected) <= _NEGLIGIBLE * np.sqrt(self._loss.r)).all())
 
-    def _shortened(self, window: Window, problem: Smoothing, pull: Array) -> Window:
-        """The oldest reading enters the arrival cost with the pull that it had in the fit, so an outlier stays weak."""
+    def _shortened(self, window: Window, problem: Smoothing, multipliers: Array) -> Window:
+        """Moves the oldest reading into the arrival cost, by one step of the Kalman filter.
+
+        In place of the reading it takes the one whose squared loss has the same slope at the fit. That is the reading
+        itself for a squared loss, and in the l1 norm it keeps an outlier weak. The rule is our own.
+        """
         read = ~np.isnan(window.y[0])
         C, r, F = problem.C[0][read], self._loss.r[read], problem.F[0]
+        innovation = C @ (window.Z[0] - window.prior) + r * multipliers[read]
         L = kalman_gain(window.P, C, r)
-        z = window.prior + L @ (C @ (window.Z[0] - window.prior) + r * pull[read])
-        P = bounded(F @ corrected(window.P, L, C, r) @ F.T + self._Q)
+        z = window.prior + L @ innovation
         return Window(
-            F @ z + problem.push[0], P, *(rows[1:] for rows in (window.Z, window.V, window.applied, window.w, window.y))
+            prior=F @ z + problem.offset[0],
+            P=bounded(F @ corrected(window.P, L, C, r) @ F.T + self._Q),
+            Z=window.Z[1:],
+            V=window.V[1:],
+            applied=window.applied[1:],
+            w=window.w[1:],
+            y=window.y[1:],
         )
+
+
+def _with_row(rows: Array, row: Array) -> Array:
+    return np.concatenate([rows, row[None]])
+
+
+def _each_times(matrices: Array, vectors: Array) -> Array:
+    """matrices[k] @ vectors[k] for each k."""
+    return (matrices @ vectors[:, :, None])[:, :, 0]

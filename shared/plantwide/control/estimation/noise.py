@@ -5,15 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from plantwide.application.faults import Problem, quote, suggestion
+from plantwide.control import defaults
 from plantwide.control.augmented_model import AugmentedModel
 from plantwide.messages import Array
 from plantwide.solvers.matrices import dense
-
-_READING = 0.002
-_DRIFT = 0.002
-_STATE = 0.0002
-_EXACT = 1e-4  # of the usual noise: so little that the states are reset to the readings
-_WEAKEST = 0.03  # the least share of a full effect that the default drift makes up for
 
 
 @dataclass(frozen=True)
@@ -24,34 +19,58 @@ class Noise:
 
 
 def noise_of(augmented: AugmentedModel) -> Noise:
-    spec, model, controller = augmented.controller.spec.estimator, augmented.model, augmented.controller
+    return Noise(_reading_noise(augmented) ** 2, _state_noise(augmented) ** 2, _drift_covariance(augmented))
+
+
+def _reading_noise(augmented: AugmentedModel) -> Array:
+    """Standard deviations, (n_cv,)."""
+    spec = augmented.controller.spec.estimator
+    sigma = np.full(augmented.n_cv, defaults.READING_NOISE)
+    for i, cv in enumerate(augmented.controller.cvs):
+        if cv in spec.noise:
+            sigma[i] = spec.noise[cv] * augmented.cv_slope[i]
+    return sigma * defaults.RESET_NOISE_SHARE if spec.type == "reset" else sigma
+
+
+def _state_noise(augmented: AugmentedModel) -> Array:
+    """Standard deviations per cycle, (n_x,). States that are known exactly, such as past inputs, have none."""
+    stated = augmented.controller.spec.estimator.state_noise
+    default = defaults.state_noise(batch=bool(augmented.controller.spec.batch))
+    sigma = np.where(augmented.model.uncertain, default, 0.0)
+    if augmented.linearised.ode:
+        for i, name in enumerate(augmented.model.states):
+            sigma[i] = stated[name] / augmented.scales.x[i] if name in stated else default
+    return sigma
+
+
+def _drift_covariance(augmented: AugmentedModel) -> Array:
+    """Of the disturbances' change in one cycle, (n_d, n_d)."""
+    spec = augmented.controller.spec.estimator
     names = [entry.name for entry in augmented.entries]
-    for name in (name for name in spec.drift if name not in names):
-        message = f"no disturbance enters at {quote(name)}{suggestion(name, dict.fromkeys(names))}"
-        raise Problem((*augmented.place, "estimator", "drift", name), message)
+    for name in spec.drift:
+        if name not in names:
+            message = f"no disturbance enters at {quote(name)}{suggestion(name, dict.fromkeys(names))}"
+            raise Problem((*augmented.place, "estimator", "drift", name), message)
 
-    per_cv = augmented.y_scaling.slope(augmented.y_scaling.engineering(np.zeros(augmented.n_cv)))
-    readings = np.array(
-        [spec.noise[cv] * per_cv[i] if cv in spec.noise else _READING for i, cv in enumerate(controller.cvs)]
-    )
-    readings *= _EXACT if spec.type == "reset" else 1
-    usual = _STATE * (10 if controller.spec.batch else 1)  # with no disturbances, a batch's states take up all errors
-    states = model.uncertain * usual
-    for i, name in enumerate(model.states if augmented.linearised.ode else []):
-        states[i] = spec.state_noise[name] / augmented.scales.x[i] if name in spec.state_noise else usual
-
-    drift = _DRIFT * (2 if augmented.timing.unstable else 1)  # an upset that feeds on itself must be caught early
-    given = np.array([spec.drift.get(name, np.nan) for name in names]) / augmented.disturbance_scales
-    if spec.drift or spec.parameters or not any(entry.kind == "input" for entry in augmented.entries):
-        return Noise(readings**2, states**2, np.diag(np.where(np.isnan(given), drift, given) ** 2))
-    return Noise(readings**2, states**2, drift**2 * _evened_out(augmented))
+    default = defaults.drift(unstable=augmented.timing.unstable)
+    at_inputs = any(entry.kind == "input" for entry in augmented.entries)
+    if at_inputs and not (spec.drift or spec.parameters):
+        return default**2 * _whitening_covariance(augmented)
+    stated = np.array([spec.drift.get(name, np.nan) for name in names]) / augmented.disturbance_scales
+    return np.diag(np.where(np.isnan(stated), default, stated) ** 2)
 
 
-def _evened_out(augmented: AugmentedModel) -> Array:
-    """A drift that moves the CVs alike in every direction. Else an ill-conditioned plant keeps a slow offset."""
-    X, Bd, effects = np.zeros(augmented.Bd.shape), dense(augmented.Bd), []
+def _whitening_covariance(augmented: AugmentedModel) -> Array:
+    """A drift that moves the CVs alike in every direction. Else an ill-conditioned plant keeps a slow offset.
+
+    With S[k] (n_cv, n_d) the CVs' response to a step in d, it is the inverse of the mean of S[k]' S[k] over the
+    window, with a floor on the singular values. The rule is our own.
+    """
+    Bd, Cd = dense(augmented.Bd), dense(augmented.Cd)
+    X = np.zeros(Bd.shape)
+    responses = []
     for _ in range(augmented.timing.window):
         X = augmented.A @ X + Bd
-        effects.append((augmented.C @ X + dense(augmented.Cd))[: augmented.n_cv])
-    _, sizes, Vt = np.linalg.svd(np.vstack(effects) / np.sqrt(len(effects)), full_matrices=False)
-    return (Vt.T / np.maximum(sizes, _WEAKEST) ** 2) @ Vt
+        responses.append((augmented.C @ X + Cd)[: augmented.n_cv])
+    _, gains, Vt = np.linalg.svd(np.vstack(responses) / np.sqrt(len(responses)), full_matrices=False)
+    return (Vt.T / np.maximum(gains, defaults.MIN_DRIFT_EFFECT) ** 2) @ Vt

@@ -20,11 +20,12 @@ def share_seen(state: FilterState, j: int, equivalent: Array, settling_cycles: i
     `equivalent` is the change of d that has the same steady effect as the whole of it. The share is the projection
     on that of what d did during the outage. In a long outage other upsets blur this, so the share then tends to 1:
     counting too much only leaves the rest to feedback, whereas counting too little compensates a second time.
+    The rule is our own.
     """
-    began, d_then = state.outages[j]
-    size = float(equivalent @ equivalent)
-    if d_then is None:
+    began, d_at_start = state.outages[j]
+    norm_squared = float(equivalent @ equivalent)
+    if d_at_start is None:
         return 1.0
-    projection = float((state.d - d_then) @ equivalent) / size if size > 0 else 0.0
+    projection = float((state.d - d_at_start) @ equivalent) / norm_squared if norm_squared > 0 else 0.0
     by_length = ((state.cycle - began) / max(settling_cycles, 1)) ** 2
     return float(np.clip(max(projection, by_length), 0.0, 1.0))
