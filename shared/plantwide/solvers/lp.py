@@ -9,7 +9,8 @@ from plantwide.solvers.matrices import Matrix
 from plantwide.solvers.qp import Solution
 
 UNBOUNDED = "unbounded"
-_PRIMAL = 4
+_PRIMAL_SIMPLEX = 4  # HiGHS's number for that strategy
+_TOLERANCE = 1e-7  # of our own check of the answer, relative
 _OPTIONS = {
     "output_flag": False,
     "presolve": "off",
@@ -21,30 +22,47 @@ _OPTIONS = {
 
 
 def solve_lp(c: Array, A: Matrix, low: Array, high: Array, least: Array | None = None) -> Solution:
-    """minimise c'x subject to low <= A x <= high and x >= least."""
+    """minimise c'x subject to low <= A x <= high and x >= least.
+
+    c and `least` are (n,), A is (m, n), and low and high are (m,). The multipliers are those of the rows.
+    """
     if not len(low):
         return Solution(Status.FAILED, detail=UNBOUNDED)
-    free = np.full(len(c), np.inf)
-    rows, lp, highs = sparse.csr_array(A), highspy.HighsLp(), highspy.Highs()
-    lp.num_row_, lp.num_col_ = A.shape
-    lp.col_cost_, lp.col_lower_, lp.col_upper_ = c, -free if least is None else least, free
-    lp.row_lower_, lp.row_upper_ = low, high
-    lp.a_matrix_.format_ = highspy.MatrixFormat.kRowwise
-    lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = rows.indptr, rows.indices, rows.data
+    highs = highspy.Highs()
     for option, value in _OPTIONS.items():
         highs.setOptionValue(option, value)
-    if least is None and (low <= 0).all() and (high >= 0).all():  # it starts feasible, which the dual method wastes
-        highs.setOptionValue("simplex_strategy", _PRIMAL)
-    highs.passModel(lp)
+    starts_feasible = least is None and (low <= 0).all() and (high >= 0).all()
+    if starts_feasible:  # the dual simplex method would make no use of that
+        highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
+    highs.passModel(_highs_model(c, A, low, high, least))
     highs.run()
-    status, codes = highs.getModelStatus(), highspy.HighsModelStatus
+
+    status = highs.getModelStatus()
+    codes = highspy.HighsModelStatus
     if status in (codes.kUnbounded, codes.kUnboundedOrInfeasible):
         return Solution(Status.FAILED, detail=UNBOUNDED)
     if status != codes.kOptimal:
         return Solution(Status.FAILED, detail=f"HiGHS ended with '{highs.modelStatusToString(status)}'")
     solution = highs.getSolution()
     x = np.array(solution.col_value)
-    miss = np.maximum(low - A @ x, A @ x - high).max()
-    if not miss <= 1e-7 * (1 + np.abs(x).max()):
-        return Solution(Status.FAILED, detail=f"HiGHS gave a point that misses a limit by {miss:.1e}")
+    violation = np.maximum(low - A @ x, A @ x - high).max()
+    if not violation <= _TOLERANCE * (1 + np.abs(x).max()):
+        return Solution(Status.FAILED, detail=f"HiGHS gave a point that misses a limit by {violation:.1e}")
     return Solution(Status.OPTIMAL, x, -np.array(solution.row_dual))
+
+
+def _highs_model(c: Array, A: Matrix, low: Array, high: Array, least: Array | None) -> highspy.HighsLp:
+    unbounded = np.full(len(c), np.inf)
+    rows = sparse.csr_array(A)
+    lp = highspy.HighsLp()
+    lp.num_row_, lp.num_col_ = A.shape
+    lp.col_cost_ = c
+    lp.col_lower_ = -unbounded if least is None else least
+    lp.col_upper_ = unbounded
+    lp.row_lower_ = low
+    lp.row_upper_ = high
+    lp.a_matrix_.format_ = highspy.MatrixFormat.kRowwise
+    lp.a_matrix_.start_ = rows.indptr
+    lp.a_matrix_.index_ = rows.indices
+    lp.a_matrix_.value_ = rows.data
+    return lp

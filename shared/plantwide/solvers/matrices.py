@@ -12,6 +12,7 @@ Matrix = Any
 """A NumPy array or a SciPy sparse array; both multiply with @."""
 
 _DENSE_UP_TO = 20_000  # entries
+_DENSE_ABOVE_FILL = 0.25  # the share of the entries that are not zero
 
 
 def dense(M: Matrix) -> Array:
@@ -22,7 +23,9 @@ def compact(M: Matrix) -> Matrix:
     """Dense if that multiplies faster, else sparse."""
     entries = M.shape[0] * M.shape[1]
     filled = M.nnz if sparse.issparse(M) else np.count_nonzero(M)
-    return np.ascontiguousarray(dense(M)) if entries <= _DENSE_UP_TO or filled > entries / 4 else sparse.csr_array(M)
+    if entries <= _DENSE_UP_TO or filled > _DENSE_ABOVE_FILL * entries:
+        return np.ascontiguousarray(dense(M))
+    return sparse.csr_array(M)
 
 
 def rescale(M: Matrix, rows: Array, columns: Array) -> Matrix:
@@ -37,7 +40,9 @@ def components(M: Matrix, connection: str = "weak") -> list[Array]:
     if M.shape[0] == 0:
         return []
     count, labels = connected_components(sparse.csr_array(M) != 0, connection=connection)
-    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels, minlength=count))[:-1])
+    by_group = np.argsort(labels, kind="stable")
+    group_ends = np.cumsum(np.bincount(labels, minlength=count))
+    return np.split(by_group, group_ends[:-1])
 
 
 def reachable(A: Matrix, start: Array) -> Array:

@@ -22,6 +22,8 @@ _OPTIONS = {
     "ipopt.slack_bound_push": 1e-6,
     "ipopt.slack_bound_frac": 1e-6,
 }
+_INEXACT_OPTIONS = {"ipopt.tol": 1e-6, "ipopt.acceptable_tol": 1e-4, "ipopt.acceptable_iter": 5}
+_TOLERANCE = 1e-6  # of our own check of the answer
 _STATUSES = {
     "Solve_Succeeded": Status.OPTIMAL,
     "Solved_To_Acceptable_Level": Status.SUBOPTIMAL,
@@ -33,6 +35,8 @@ _STATUSES = {
 
 
 class Ipopt:
+    """minimise f(x, p) subject to x_low <= x <= x_high and g_low <= g(x, p) <= g_high, for the parameters p."""
+
     name = "ipopt"
 
     def __init__(
@@ -43,9 +47,10 @@ class Ipopt:
         `seconds` of processor time are a last resort, for equations that take very long to evaluate.
         """
         options = _OPTIONS | {"expand": written_out, "ipopt.max_cpu_time": seconds, "ipopt.max_iter": iterations}
-        loose = {} if exact else {"ipopt.tol": 1e-6, "ipopt.acceptable_tol": 1e-4, "ipopt.acceptable_iter": 5}
-        self._solver = ca.nlpsol("nlp", "ipopt", nlp, options | loose)
-        self.last_rows = np.zeros(nlp["g"].numel())  # where the last solve ended, to explain a failure
+        if not exact:
+            options |= _INEXACT_OPTIONS
+        self._solver = ca.nlpsol("nlp", "ipopt", nlp, options)
+        self.last_rows = np.zeros(nlp["g"].numel())  # g where the last solve ended, to explain a failure
 
     def solve(self, guess: Array, p: Array, x_low: Array, x_high: Array, g_low: Array, g_high: Array) -> Solution:
         if not (np.isfinite(p).all() and (x_low <= x_high).all() and (g_low <= g_high).all()):
@@ -54,13 +59,14 @@ class Ipopt:
             found = self._solver(x0=np.clip(guess, x_low, x_high), p=p, lbx=x_low, ubx=x_high, lbg=g_low, ubg=g_high)
         except RuntimeError as error:
             return Solution(Status.FAILED, detail=f"ipopt stopped: {str(error).splitlines()[-1][-200:]}")
-        words, self.last_rows = self._solver.stats()["return_status"], found["g"].full().ravel()
-        status = _STATUSES.get(words, Status.FAILED)
+        return_status = self._solver.stats()["return_status"]
+        self.last_rows = g = found["g"].full().ravel()
+        status = _STATUSES.get(return_status, Status.FAILED)
         if not status.usable:
-            return Solution(status, detail=f"ipopt ended with {words}")
-        x, g = found["x"].full().ravel(), self.last_rows
-        miss = np.concatenate([x_low - x, x - x_high, g_low - g, g - g_high]).max()
-        if not (np.isfinite(x).all() and miss <= 1e-6):
-            return Solution(Status.FAILED, detail=f"ipopt gave a point that misses a limit by {miss:.1e}")
+            return Solution(status, detail=f"ipopt ended with {return_status}")
+        x = found["x"].full().ravel()
+        violation = np.concatenate([x_low - x, x - x_high, g_low - g, g - g_high]).max()
+        if not (np.isfinite(x).all() and violation <= _TOLERANCE):
+            return Solution(Status.FAILED, detail=f"ipopt gave a point that misses a limit by {violation:.1e}")
         multipliers = np.concatenate([found["lam_x"].full().ravel(), found["lam_g"].full().ravel()])
-        return Solution(status, x, multipliers, words, float(found["f"]))
+        return Solution(status, x, multipliers, return_status, float(found["f"]))

@@ -1,4 +1,4 @@
-"""A dense QP with many limits, of which few are met. Only those that matter are handed to the solver."""
+"""A dense QP with many limits, of which few are active. Only those that matter are handed to the solver."""
 
 import numpy as np
 from scipy.linalg.lapack import dposv, dtrtrs
@@ -6,37 +6,63 @@ from scipy.linalg.lapack import dposv, dtrtrs
 from plantwide.messages import Array
 from plantwide.solvers.qp import solve_dense
 
-_BROKEN = 1e-10
+_TOLERANCE = 1e-10  # by which a row may be past its limit
+_LEAST_ROW_NORM = 1e-12
 
 
 def solve_soft(H: Array, f: Array, A: Array, low: Array, high: Array, weight: Array) -> Array | None:
-    """minimise x'H x / 2 + f'x + the sum of weight (miss of low <= A x <= high)^2 / 2.
+    """The x, (n,), that solves the problem below, or None if there is none.
 
-    A row with an infinite weight is hard. None if there is no answer.
+        minimise    x'H x / 2  +  f'x  +  sum of weight slack^2 / 2
+        subject to  low <= A x - slack <= high
 
-    The solver is given the distance from the free optimum, in the units in which H is the identity. An unstable
-    plant's H is so ill-conditioned that it would take it for singular.
+    H, (n, n), is positive definite. A is (m, n), and low, high and weight are (m,). A row with an infinite weight is
+    hard: it has no slack.
+
+    The method is constraint generation. It starts at the unconstrained optimum, adds the violated rows to a working
+    set, and solves on that set, until no other row is violated.
     """
-    if not (n := len(f)):
+    if not len(f):
         return f
-    root, free, failed = dposv(H, -f)
+    R, x_unconstrained, failed = dposv(H, -f)  # H = R'R
     if failed:
         return None
-    taken, values = np.zeros(len(low), dtype=bool), A @ free
-    x, at_free = free, values
-    while (broken := ((values < low - _BROKEN) | (values > high + _BROKEN)) & ~taken).any():
-        taken |= broken | (low >= -_BROKEN) | (high <= _BROKEN)  # and those that hold the point x = 0
-        soft = np.flatnonzero(np.isfinite(weight[taken]))
-        rows = np.zeros((taken.sum(), n + len(soft)))
-        rows[:, :n] = dtrtrs(root, A[taken].T, trans=1)[0].T
-        rows[soft, n + np.arange(len(soft))] = -(weight[taken][soft] ** -0.5)
-        size, unbounded = np.maximum(np.linalg.norm(rows, axis=1), 1e-12), np.full(n + len(soft), np.inf)
-        lower, upper = (
-            np.append(side * unbounded, (limit - at_free)[taken] / size) for side, limit in ((-1, low), (1, high))
-        )
-        found = solve_dense(np.eye(len(unbounded)), np.zeros(len(unbounded)), rows / size[:, None], lower, upper).x
-        if found is None:
+    unconstrained_values = A @ x_unconstrained
+    working = np.zeros(len(low), dtype=bool)
+    x, values = x_unconstrained, unconstrained_values
+    while True:
+        violated = (values < low - _TOLERANCE) | (values > high + _TOLERANCE)
+        if not (violated & ~working).any():
+            return x
+        active_at_zero = (low >= -_TOLERANCE) | (high <= _TOLERANCE)  # likely to be active at the optimum too
+        working |= violated | active_at_zero
+        step_low = (low - unconstrained_values)[working]
+        step_high = (high - unconstrained_values)[working]
+        step = _least_distance_step(R, A[working], step_low, step_high, weight[working])
+        if step is None:
             return None
-        x = free + dtrtrs(root, found[:n])[0]
+        x = x_unconstrained + step
         values = A @ x
-    return x
+
+
+def _least_distance_step(R: Array, A: Array, low: Array, high: Array, weight: Array) -> Array | None:
+    """The step dx from the unconstrained optimum, for the rows low <= A dx - slack <= high.
+
+    The solver's variables are [R dx; sqrt(weight) slack], in which the Hessian is the identity. An unstable plant's H
+    is so ill-conditioned that the solver would take it for singular.
+    """
+    n = len(R)
+    soft = np.flatnonzero(np.isfinite(weight))
+    n_variables = n + len(soft)
+    rows = np.zeros((len(A), n_variables))
+    rows[:, :n] = dtrtrs(R, A.T, trans=1)[0].T
+    rows[soft, n + np.arange(len(soft))] = -(weight[soft] ** -0.5)
+
+    norms = np.maximum(np.linalg.norm(rows, axis=1), _LEAST_ROW_NORM)
+    unbounded = np.full(n_variables, np.inf)
+    lower = np.append(-unbounded, low / norms)
+    upper = np.append(unbounded, high / norms)
+    solution = solve_dense(np.eye(n_variables), np.zeros(n_variables), rows / norms[:, None], lower, upper)
+    if solution.x is None:
+        return None
+    return dtrtrs(R, solution.x[:n])[0]

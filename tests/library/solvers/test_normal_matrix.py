@@ -34,7 +34,7 @@ def test_families_of_any_shape_add_up(seed, reach, stacked, monkeypatch):
 def test_single_precision_is_refused_before_it_loses_its_digits(weight):
     """By Sherman and Morrison, (I + w 11') x = b has x = b - sum(b) / (n + 1 / w)."""
     normal = NormalMatrix(sparse.eye_array(N, format="csr"), sparse.csr_array(np.ones((1, N))), np.zeros(1))
-    solve, b = normal.roughly(np.zeros(N), np.array([weight])), np.linspace(0, 1, N)
+    solve, b = normal.factorised_in_single(np.zeros(N), np.array([weight])), np.linspace(0, 1, N)
     if weight > 100:
         assert solve is None
     else:
