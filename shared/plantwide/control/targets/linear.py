@@ -5,80 +5,116 @@ from typing import Any
 import numpy as np
 
 from plantwide.control.scaled_tuning import ScaledTuning
-from plantwide.control.targets.ranked import Rows
+from plantwide.control.targets.ranked import Constraints
 from plantwide.control.targets.selector import Selector
-from plantwide.control.targets.stages import Steady, SteadyProblem, is_clear, solve_stages
+from plantwide.control.targets.stages import TargetProblem, TargetSolution, clear_of_limits, solve_stages
 from plantwide.messages import Array, ControlInputs, SteadyPoint
+
+_RANK_TOLERANCE = 1e-7  # of the gain matrix
+_NO_ERROR = 1e-13  # scaled; with no larger error, the MVs stay exactly where they are
+_MET = 1e-10  # scaled
 
 
 class LinearSelector(Selector):
-    _inverse: tuple[ScaledTuning, Array] | None = None
+    """The variables are z = [u; a]: the MVs, (n_u,), and the levels of the integrating modes, (n_a,).
+
+    With w = [u; v] for the other inputs v, and the disturbances d, the model's steady states are
+
+        y = Gw w + Gd d + H a        x = Xw w + Xd d + V a        provided that the imbalance  Rw w + Rd d  is 0.
+
+    The block has no state.
+    """
+
+    _inverse_gain: tuple[ScaledTuning, Array] | None = None  # a cache, with the tuning that it is for
 
     def _solve(
         self, state: Any, inputs: ControlInputs, scaled_tuning: ScaledTuning, u_now: Array, v: Array, setpoint: Array
-    ) -> tuple[Any, Steady, SteadyPoint, str]:
-        augmented, n_u, rest, d = self.augmented, self.augmented.n_u, self.augmented.steady_state, inputs.estimate.d
+    ) -> tuple[Any, TargetSolution, SteadyPoint, str]:
+        augmented, n_u = self.augmented, self.augmented.n_u
+        d = inputs.estimate.d
         y0 = augmented.Gw[:, n_u:] @ v + augmented.Gd @ d
-        steady = self._least_move(scaled_tuning, u_now, y0, setpoint) if scaled_tuning.plain and not rest.n_a else None
-        steady = steady or self._by_stages(inputs, scaled_tuning, u_now, v, y0, setpoint)
-        u, a = steady.z[:n_u], steady.z[n_u:]
-        x = augmented.Xw @ np.concatenate([u, v]) + augmented.Xd @ d + rest.V @ a
-        return None, steady, SteadyPoint(x, u, steady.y), steady.trouble
+        solution = None
+        if scaled_tuning.plain and not augmented.steady_state.n_a:
+            solution = self._unconstrained(scaled_tuning, u_now, y0, setpoint)
+        if solution is None:
+            solution = self._by_stages(inputs, scaled_tuning, u_now, v, y0, setpoint)
+        u, a = solution.z[:n_u], solution.z[n_u:]
+        x = augmented.Xw @ np.concatenate([u, v]) + augmented.Xd @ d + augmented.steady_state.V @ a
+        return None, solution, SteadyPoint(x, u, solution.y), solution.warning
 
-    def _least_move(self, scaled_tuning: ScaledTuning, u_now: Array, y0: Array, setpoint: Array) -> Steady | None:
-        """The shortest way to all setpoints, if there is one and no limit is near it."""
-        G, n_cv, tracked = self.augmented.Gw[:, : len(u_now)], self.augmented.n_cv, scaled_tuning.tracked
-        if self._inverse is None or self._inverse[0] is not scaled_tuning:
-            self._inverse = (
-                scaled_tuning,
-                np.linalg.pinv(G[:n_cv][tracked] * scaled_tuning.mv.on, rcond=1e-7) * scaled_tuning.mv.on[:, None],
-            )
-        miss = (setpoint - (y0 + G @ u_now)[:n_cv])[tracked]
-        u = u_now + self._inverse[1] @ miss if np.abs(miss).max(initial=0.0) > 1e-13 else u_now
+    def _unconstrained(
+        self, scaled_tuning: ScaledTuning, u_now: Array, y0: Array, setpoint: Array
+    ) -> TargetSolution | None:
+        """minimise |u - u_now| subject to y0 + G u = setpoint. None if there is no such u, or a limit is near it."""
+        n_cv, tracked = self.augmented.n_cv, scaled_tuning.tracked
+        G = self.augmented.Gw[:, : len(u_now)]
+        inverse_gain = self._pseudo_inverse(G, scaled_tuning)
+        error = (setpoint - (y0 + G @ u_now)[:n_cv])[tracked]
+        u = u_now
+        if np.abs(error).max(initial=0.0) > _NO_ERROR:
+            u = u_now + inverse_gain @ error
         y = y0 + G @ u
-        met = np.abs((setpoint - y[:n_cv])[tracked]).max(initial=0.0) <= 1e-10
-        return Steady(u, y, clear=True) if met and is_clear(scaled_tuning, u, y) else None
+        met = np.abs((setpoint - y[:n_cv])[tracked]).max(initial=0.0) <= _MET
+        if met and clear_of_limits(scaled_tuning, u, y):
+            return TargetSolution(u, y, unconstrained=True)
+        return None
+
+    def _pseudo_inverse(self, G: Array, scaled_tuning: ScaledTuning) -> Array:
+        """Of the gain from the MVs that are on to the CVs that have a setpoint. An MV that is off has a row of 0."""
+        if self._inverse_gain is None or self._inverse_gain[0] is not scaled_tuning:
+            on = scaled_tuning.mv.on
+            gain = np.where(on, G[: self.augmented.n_cv][scaled_tuning.tracked], 0.0)
+            inverse = np.linalg.pinv(gain, rcond=_RANK_TOLERANCE)
+            inverse[~on] = 0.0
+            self._inverse_gain = scaled_tuning, inverse
+        return self._inverse_gain[1]
 
     def _by_stages(
         self, inputs: ControlInputs, scaled_tuning: ScaledTuning, u_now: Array, v: Array, y0: Array, setpoint: Array
-    ) -> Steady:
-        augmented, n_u, rest = self.augmented, self.augmented.n_u, self.augmented.steady_state
-        now = np.concatenate([u_now, inputs.estimate.x @ rest.V])
-        free = np.full(len(now), np.inf)
-        problem = SteadyProblem(
+    ) -> TargetSolution:
+        augmented, steady_state = self.augmented, self.augmented.steady_state
+        z_now = np.concatenate([u_now, inputs.estimate.x @ steady_state.V])
+        unbounded = np.full(len(z_now), np.inf)
+        problem = TargetProblem(
             y0=y0,
-            J=np.hstack([augmented.Gw[:, :n_u], rest.H]),
+            J=np.hstack([augmented.Gw[:, : augmented.n_u], steady_state.H]),
             balances=self._balances(inputs, scaled_tuning, v),
-            now=now,
-            start=now,
-            low=-free,
-            high=free,
+            now=z_now,
+            start=z_now,
+            low=-unbounded,
+            high=unbounded,
             setpoint=setpoint,
         )
         return solve_stages(augmented, scaled_tuning, problem)
 
-    def _balances(self, inputs: ControlInputs, scaled_tuning: ScaledTuning, v: Array) -> Rows:
-        """Each ramp that has an aim must stop, or creep no faster than its allowance and its limits permit."""
-        augmented, n_u, rest, ramps = self.augmented, self.augmented.n_u, self.augmented.steady_state, self.ramps
-        A = np.hstack([augmented.Rw[:, :n_u], np.zeros((rest.n_a, rest.n_a))])
-        push = augmented.Rw[:, n_u:] @ v + augmented.Rd @ inputs.estimate.d
-        rates = rest.rates[ramps]
-        if rest.n_a == 0 or np.linalg.matrix_rank(rates) < rest.n_a:  # none, or double integrators
-            return Rows(A, -push, -push, np.ones(rest.n_a), [("", "balance")] * rest.n_a)
+    def _balances(self, inputs: ControlInputs, scaled_tuning: ScaledTuning, v: Array) -> Constraints:
+        """The rows that hold the ramps. The imbalance is R z + r0, and the ramps move by `rates` times it each cycle.
+
+        A ramp with a setpoint must stop. One with limits alone may drift, no faster than its `max_imbalance` and not so
+        fast as to reach a limit within the horizon. One with neither is free.
+        """
+        augmented, ramps = self.augmented, self.ramps
+        n_u, n_a = augmented.n_u, augmented.steady_state.n_a
+        R = np.hstack([augmented.Rw[:, :n_u], np.zeros((n_a, n_a))])
+        r0 = augmented.Rw[:, n_u:] @ v + augmented.Rd @ inputs.estimate.d
+        rates = augmented.steady_state.rates[ramps]
+        if n_a == 0 or np.linalg.matrix_rank(rates) < n_a:  # none, or double integrators
+            return Constraints(R, -r0, -r0, np.ones(n_a), [("", "balance")] * n_a)
+
         y = augmented.y_scaling.scaled(inputs.estimate.y)[ramps]
         allowed = np.where(scaled_tuning.tracked, 0.0, scaled_tuning.max_imbalance)[ramps]
-        down = np.clip((scaled_tuning.cv.target_low[ramps] - y) / augmented.horizon, -allowed, 0)
-        up = np.clip((scaled_tuning.cv.target_high[ramps] - y) / augmented.horizon, 0, allowed)
+        rate_low = np.clip((scaled_tuning.cv.target_low[ramps] - y) / augmented.horizon, -allowed, 0)
+        rate_high = np.clip((scaled_tuning.cv.target_high[ramps] - y) / augmented.horizon, 0, allowed)
+        drift = rates @ r0
         labels = [(augmented.controller.cvs[i], "balance") for i in ramps]
-        rows = Rows(rates @ A, down - rates @ push, up - rates @ push, scaled_tuning.concern_weight[ramps], labels)
+        rows = Constraints(rates @ R, rate_low - drift, rate_high - drift, scaled_tuning.concern_weight[ramps], labels)
         return rows.take((scaled_tuning.tracked | scaled_tuning.limited)[ramps])
 
     def _imbalance(self, inputs: ControlInputs, point: SteadyPoint, v: Array) -> dict[str, float]:
         augmented = self.augmented
         if not len(self.ramps):
             return {}
-        rates = augmented.steady_state.rates @ (
-            augmented.Rw @ np.concatenate([point.u, v]) + augmented.Rd @ inputs.estimate.d
-        )
-        rates = rates / augmented.y_scaling.slope(inputs.estimate.y) / augmented.app.cycle_time
+        imbalance = augmented.Rw @ np.concatenate([point.u, v]) + augmented.Rd @ inputs.estimate.d
+        per_cycle = augmented.steady_state.rates @ imbalance
+        rates = per_cycle / augmented.y_scaling.slope(inputs.estimate.y) / augmented.app.cycle_time
         return {augmented.controller.cvs[i]: float(rates[i]) for i in self.ramps}

@@ -1,29 +1,40 @@
 """The steady target of a nonlinear model: the ranked linear problem, solved again and again in a trust region."""
 
-from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dgesv
 
 from plantwide.control.nonlinear_model import NonlinearModel
 from plantwide.control.scaled_tuning import ScaledTuning
-from plantwide.control.targets.ranked import Rows
+from plantwide.control.targets.ranked import Constraints
 from plantwide.control.targets.selector import Selector
-from plantwide.control.targets.stages import Steady, SteadyProblem, is_clear, mv_bounds, solve_stages
+from plantwide.control.targets.stages import TargetProblem, TargetSolution, clear_of_limits, mv_bounds, solve_stages
 from plantwide.messages import Array, ControlInputs, SteadyPoint
 
 _ITERATIONS = 80
-_FIRST_RADIUS = 0.1
-_STRIDE = 0.2  # the longest of Newton's steps, so that they follow one branch to a far target
-_CLOSE = 1e-7
+_FIRST_RADIUS = 0.1  # of the trust region, scaled
+_RADIUS_GROWTH = 1.5
+_AT_RADIUS = 0.99  # a step of this share of the radius was cut off by it
+_MOST_MODEL_ERROR = 0.2  # of the linearisation, as a share of the step's length
+_LONGEST_NEWTON_STEP = 0.2  # so that the steps follow one branch to a far target
+_STEP_TOLERANCE = 1e-7
+_NEWTON_TOLERANCE = 100 * _STEP_TOLERANCE  # such a step leaves an error of about its square
+_NO_STEP = 1e-13
 _STEEPEST = 100.0  # of a steady state against an MV, scaled; beyond it a turning point is near
-_AT_REST = 1e-5
+_STEADY_TOLERANCE = 1e-5  # on the distance from a steady state
+_LEAST_ROW_NORM = 1e-12
 
 
 class NonlinearSelector(Selector):
-    """Its state is the last target z = [u; x], from which the search starts, so it stays on one branch."""
+    """Solves the stages over z = [u; x], (n_u + n_x,), subject to f(z) = 0 and with the outputs h(z).
+
+    f is the model's rate of change. h holds the outputs, then the gaps of the model's constraints, and then the terms
+    of its objective. The method is successive linearisation, and its rules for the steps are our own.
+
+    The block's state is the last target z, from which the search starts, so it stays on one branch.
+    """
 
     def __init__(self, model: NonlinearModel) -> None:
         super().__init__(model.augmented)
@@ -31,143 +42,245 @@ class NonlinearSelector(Selector):
 
     def _solve(
         self, state: Any, inputs: ControlInputs, scaled_tuning: ScaledTuning, u_now: Array, v: Array, setpoint: Array
-    ) -> tuple[Any, Steady, SteadyPoint, str]:
-        now, n_u = np.concatenate([u_now, inputs.estimate.x]), self.augmented.n_u
-        search = _Search(self._model, scaled_tuning, now, v, inputs.estimate.d, setpoint)
-        steady, trouble = search.by_newton(now if state is None else state), ""
-        if steady is None:
-            steady, trouble = search.from_any([start for start in (state, now, 0 * now) if start is not None])
-        return steady.z, steady, SteadyPoint(steady.z[n_u:], steady.z[:n_u], steady.y), trouble
+    ) -> tuple[Any, TargetSolution, SteadyPoint, str]:
+        z_now = np.concatenate([u_now, inputs.estimate.x])
+        search = _TargetSearch(self._model, scaled_tuning, z_now, v, inputs.estimate.d, setpoint)
+        solution = search.by_newton(z_now if state is None else state)
+        warning = ""
+        if solution is None:
+            z_nominal = np.zeros(len(z_now))
+            starts = [z_now, z_nominal] if state is None else [state, z_now, z_nominal]
+            solution, warning = search.by_trust_region(starts)
+        z, n_u = solution.z, self.augmented.n_u
+        return z, solution, SteadyPoint(z[n_u:], z[:n_u], solution.y), warning
+
+
+class _Linearisation(NamedTuple):
+    """The model at one z."""
+
+    f: Array  # (n_x,)
+    F: Array  # (n_x, n_z) df/dz
+    h: Array
+    J: Array  # dh/dz
+
+    def is_finite(self) -> bool:
+        return all(np.isfinite(array).all() for array in self)
+
+    def row_norms(self) -> Array:
+        """Of F. Divided by them, f is a distance in z, however fast or slow each state is."""
+        return np.maximum(np.linalg.norm(self.F, axis=1), _LEAST_ROW_NORM)
+
+
+class _Candidate(NamedTuple):
+    solution: TargetSolution
+    residual: float  # its distance from a steady state
+    converged: bool
 
 
 @dataclass
-class _Search:
+class _TargetSearch:
+    """One cycle's search, for fixed inputs v and disturbances d."""
+
     model: NonlinearModel
     scaled_tuning: ScaledTuning
-    now: Array
+    z_now: Array
     v: Array
     d: Array
     setpoint: Array
 
-    def linearised(self, z: Array) -> tuple[Array, Array, Array, Array]:
-        """f and h, each with its slopes by z."""
+    def _linearise(self, z: Array) -> _Linearisation:
         n_u = self.model.augmented.n_u
         f, h, A, B, _, C, D, _ = self.model.linearised(z[n_u:], np.concatenate([z[:n_u], self.v]), self.d)
-        return f, np.concatenate([B[:, :n_u], A], axis=1), h, np.concatenate([D[:, :n_u], C], axis=1)
+        return _Linearisation(f, np.concatenate([B[:, :n_u], A], axis=1), h, np.concatenate([D[:, :n_u], C], axis=1))
 
-    def by_newton(self, z: Array) -> Steady | None:
-        """The short way, where there are as many setpoints as MVs and no limit is near."""
-        model, scaled_tuning, n_u, rows = (
-            self.model,
-            self.scaled_tuning,
-            self.model.augmented.n_u,
-            np.flatnonzero(self.scaled_tuning.tracked),
-        )
-        if not (scaled_tuning.plain and len(rows) == n_u and scaled_tuning.mv.on.all()):
+    def by_newton(self, z: Array) -> TargetSolution | None:
+        """Solves f(z) = 0 and h(z) = setpoint, where there are as many setpoints as MVs and no limit is near.
+
+        None if that does not apply, if the steps stop shrinking, or if they leave the branch.
+        """
+        scaled_tuning = self.scaled_tuning
+        tracked = np.flatnonzero(scaled_tuning.tracked)
+        if not (scaled_tuning.plain and len(tracked) == self.model.augmented.n_u and scaled_tuning.mv.on.all()):
             return None
-        last, side = np.inf, 0.0
+        last_length = np.inf
+        branch = 0.0  # the sign of the Jacobian's determinant, watched from the first long step on
         for _ in range(_ITERATIONS):
-            f, F, h, J = self.linearised(z)
-            factors, pivots, step, singular = dgesv(
-                np.concatenate([F, J[rows]]), np.concatenate([-f, self.setpoint[rows] - h[rows]])
-            )
-            if singular or not (length := np.abs(step).max()) < last:
+            f, F, h, J = self._linearise(z)
+            jacobian = np.concatenate([F, J[tracked]])
+            residual = np.concatenate([-f, self.setpoint[tracked] - h[tracked]])
+            lu, pivots, step, singular = dgesv(jacobian, residual)
+            length = np.abs(step).max()
+            if singular or not length < last_length:
                 return None
-            if length <= 100 * _CLOSE:
-                z, h = (z + step, h + J @ step) if length > 1e-13 else (z, h)
-                inside = ((model.gap_low < h[model.gaps]) & (h[model.gaps] < 0)).all() and is_clear(
-                    scaled_tuning, z[:n_u], h
-                )
-                return Steady(z, h[: model.gaps.start], clear=True) if inside else None
-            if side or length > _STRIDE:  # where the determinant changes sign, another branch begins
-                sign = np.prod(np.sign(factors.diagonal()) * np.where(pivots == np.arange(len(z)), 1, -1))
-                if sign == -side:
+            if length <= _NEWTON_TOLERANCE:
+                if length > _NO_STEP:
+                    z, h = z + step, h + J @ step
+                return self._if_unconstrained(z, h)
+            shortened = length > _LONGEST_NEWTON_STEP
+            if branch or shortened:
+                sign = _determinant_sign(lu, pivots)
+                if sign == -branch:
                     return None
-                side = sign
-            z, last = z + step * min(_STRIDE / length, 1), np.inf if length > _STRIDE else length
+                branch = sign
+            z = z + step * min(_LONGEST_NEWTON_STEP / length, 1)
+            last_length = np.inf if shortened else length
         return None
 
-    def from_any(self, starts: list[Array]) -> tuple[Steady, str]:
-        """The target from the first start that leads to a steady state, and words on any trouble."""
-        n_u, free = self.model.augmented.n_u, np.full(self.model.n_x, np.inf)
-        u_low, u_high = mv_bounds(self.scaled_tuning, self.now[:n_u])
-        low, high = np.concatenate([u_low, -free]), np.concatenate([u_high, free])
-        best: tuple[float, Steady, bool] | None = None
-        for start in starts:
-            steady, optimal = self._descend(np.clip(start, low, high), low, high)
-            if steady is not None:
-                f, F, *_ = self.linearised(steady.z)
-                unrest = float(np.abs(f / np.maximum(np.linalg.norm(F, axis=1), 1e-12)).max(initial=0.0))
-                best = (unrest, steady, optimal) if best is None or unrest < best[0] / 2 else best
-                if unrest <= _AT_REST:
-                    break
+    def _if_unconstrained(self, z: Array, h: Array) -> TargetSolution | None:
+        model = self.model
+        gaps = h[model.gaps]
+        inside_constraints = ((model.gap_low < gaps) & (gaps < 0)).all()
+        if inside_constraints and clear_of_limits(self.scaled_tuning, z[: model.augmented.n_u], h):
+            return TargetSolution(z, h[: model.gaps.start], unconstrained=True)
+        return None
+
+    def by_trust_region(self, starts: list[Array]) -> tuple[TargetSolution, str]:
+        """The target from the first start that leads to a steady state, and a warning if it is not the optimum."""
+        u_low, u_high = mv_bounds(self.scaled_tuning, self.z_now[: self.model.augmented.n_u])
+        unbounded = np.full(self.model.n_x, np.inf)
+        low = np.concatenate([u_low, -unbounded])
+        high = np.concatenate([u_high, unbounded])
+        best = self._best_candidate(starts, low, high)
         if best is None:
             z = np.clip(starts[0], low, high)
-            y = self.linearised(z)[2][: self.model.gaps.start]
-            return Steady(z, y), "no new target was found, so the last one stands"
-        unrest, steady, optimal = best
-        if unrest > _AT_REST:
-            return steady, "no steady state can be reached within the MV limits"
-        return steady, steady.trouble or ("" if optimal else "the search for the target stopped early")
+            y = self._linearise(z).h[: self.model.gaps.start]
+            return TargetSolution(z, y), "no new target was found, so the last one stands"
+        if best.residual > _STEADY_TOLERANCE:
+            return best.solution, "no steady state can be reached within the MV limits"
+        if best.converged or best.solution.warning:
+            return best.solution, best.solution.warning
+        return best.solution, "the search for the target stopped early"
 
-    def _descend(self, z: Array, low: Array, high: Array) -> tuple[Steady | None, bool]:
-        """The point reached, and whether it is the optimum."""
-        n_y, n_gaps = self.model.gaps.start, self.model.gaps.stop
-        f, F, h, J = self.linearised(z)
-        radius, last, steady = np.full(len(z), _FIRST_RADIUS), np.zeros(len(z)), None
-        for _ in range(_ITERATIONS if _finite(f, F, h, J) else 0):
-            size = np.maximum(np.linalg.norm(F, axis=1), 1e-12)
-            box = np.maximum(low, z - radius), np.minimum(high, z + radius)
-            trial, free = self._step(z, f / size, F / size[:, None], h, J, box)
-            step, there = trial.z - z, self.linearised(trial.z)
-            length, reached = np.abs(step).max(), Steady(trial.z, there[2][:n_y], trial.stages)
-            # A short step that no radius cut off is Newton's, and leaves an error of about its square.
-            full = (np.abs(step) >= 0.99 * radius) & (np.arange(len(z)) < free)
-            if length <= (_CLOSE if full.any() else 100 * _CLOSE) and _finite(*there):
-                return reached, True
-            bend = np.concatenate([(there[0] - f - F @ step) / size, (there[2] - h - J @ step)[:n_gaps]])
-            if not (_finite(*there) and np.abs(bend).max() <= 0.2 * length):
-                radius[:free] = np.minimum(radius[:free], max(np.abs(step[:free]).max(), _CLOSE) / 2)
-                radius[free:] = np.minimum(radius[free:], length / 2)
+    def _best_candidate(self, starts: list[Array], low: Array, high: Array) -> _Candidate | None:
+        """A later start displaces an earlier one only if it ends at less than half the distance from a steady state."""
+        best = None
+        for start in starts:
+            solution, converged = self._descend(np.clip(start, low, high), low, high)
+            if solution is None:
                 continue
-            # A variable that turns back is circling an optimum between the limits.
-            radius = np.where(step * last < 0, np.maximum(radius / 2, _CLOSE / 2), np.where(full, 1.5 * radius, radius))
-            radius[free:] = max(radius[:free].max(), length)
-            z, last, (f, F, h, J), steady = trial.z, step, there, reached
-        return steady, False
+            there = self._linearise(solution.z)
+            residual = float(np.abs(there.f / there.row_norms()).max(initial=0.0))
+            if best is None or residual < best.residual / 2:
+                best = _Candidate(solution, residual, converged)
+            if residual <= _STEADY_TOLERANCE:
+                break
+        return best
 
-    def _step(self, z: Array, f: Array, F: Array, h: Array, J: Array, box: tuple[Array, Array]) -> tuple[Steady, int]:
+    def _descend(self, z: Array, low: Array, high: Array) -> tuple[TargetSolution | None, bool]:
+        """The last point accepted, and whether it is the optimum. Each variable has a radius of its own."""
+        here = self._linearise(z)
+        if not here.is_finite():
+            return None, False
+        radius = np.full(len(z), _FIRST_RADIUS)
+        last_step = np.zeros(len(z))
+        accepted = None
+        for _ in range(_ITERATIONS):
+            norms = here.row_norms()
+            normalised = _Linearisation(here.f / norms, here.F / norms[:, None], here.h, here.J)
+            trial, n_free = self._solve_linearised(
+                z, normalised, np.maximum(low, z - radius), np.minimum(high, z + radius)
+            )
+            there = self._linearise(trial.z)
+            reached = TargetSolution(trial.z, there.h[: self.model.gaps.start], trial.stages)
+
+            step = trial.z - z
+            length = np.abs(step).max()
+            at_radius = np.abs(step) >= _AT_RADIUS * radius
+            at_radius[n_free:] = False
+            tolerance = _STEP_TOLERANCE if at_radius.any() else _NEWTON_TOLERANCE  # a step not cut off is Newton's
+            finite = there.is_finite()
+            if finite and length <= tolerance:
+                return reached, True
+            if finite and self._model_error(here, there, step, norms) <= _MOST_MODEL_ERROR * length:
+                radius = _radius_after_acceptance(radius, step, last_step, at_radius, n_free)
+                z, here = trial.z, there
+                last_step = step
+                accepted = reached
+            else:
+                radius = _radius_after_rejection(radius, step, n_free)
+        return accepted, False
+
+    def _model_error(self, here: _Linearisation, there: _Linearisation, step: Array, norms: Array) -> float:
+        """How far the linear model was out after a step, in the balances, the outputs and the constraints."""
+        f_error = (there.f - here.f - here.F @ step) / norms
+        h_error = (there.h - here.h - here.J @ step)[: self.model.gaps.stop]
+        return np.abs(np.concatenate([f_error, h_error])).max()
+
+    def _solve_linearised(
+        self, z: Array, linear: _Linearisation, low: Array, high: Array
+    ) -> tuple[TargetSolution, int]:
         """The ranked optimum of the linear model at z, and how many of z's first entries it chose freely.
 
-        Where the states simply follow the MVs they are left out, which makes the problem much smaller.
+        Where the states simply follow the MVs they are eliminated, which makes the problem much smaller.
         """
-        model, n_u, n_y, gaps = self.model, self.model.augmented.n_u, self.model.gaps.start, self.model.gaps
-        following = np.full((1, 2), np.inf)
-        with suppress(np.linalg.LinAlgError):
-            following = -np.linalg.solve(F[:, n_u:], np.column_stack([f, F[:, :n_u]]))
-        settling, slopes = following[:, 0], following[:, 1:]
-        free = len(z)
-        if np.abs(slopes).max(initial=0.0) <= _STEEPEST and (np.abs(settling) <= (box[1] - box[0])[n_u:] / 2).all():
-            h, J, f, F, free = h + J[:, n_u:] @ settling, J[:, :n_u] + J[:, n_u:] @ slopes, f[:0], F[:0, :n_u], n_u
-        level, y0 = F @ z[:free] - f, h - J @ z[:free]
-        labels, paid = [(name, "constraint") for name in model.gap_names], model.terms.start < len(h)
-        problem = SteadyProblem(
-            y0=y0[:n_y],
+        augmented, n_u = self.model.augmented, self.model.augmented.n_u
+        response = _state_response(linear, n_u, (high - low)[n_u:] / 2)
+        if response is None:
+            return solve_stages(augmented, self.scaled_tuning, self._problem(z, linear, low, high)), len(z)
+
+        dx, dx_du = response
+        f, F, h, J = linear
+        reduced = _Linearisation(f[:0], F[:0, :n_u], h + J[:, n_u:] @ dx, J[:, :n_u] + J[:, n_u:] @ dx_du)
+        trial = solve_stages(augmented, self.scaled_tuning, self._problem(z[:n_u], reduced, low[:n_u], high[:n_u]))
+        u = trial.z
+        trial.z = np.concatenate([u, z[n_u:] + dx + dx_du @ (u - z[:n_u])])
+        return trial, n_u
+
+    def _problem(self, z: Array, linear: _Linearisation, low: Array, high: Array) -> TargetProblem:
+        """The stages' problem for a linearisation at z, which may be the MVs alone."""
+        model = self.model
+        gaps, n_y = model.gaps, model.gaps.start
+        f, F, h, J = linear
+        balanced = F @ z - f  # the value of F z at which the linearised f is 0
+        h0 = h - J @ z
+        labels = [(name, "constraint") for name in model.gap_names]
+        has_objective = model.terms.start < len(h)
+        return TargetProblem(
+            y0=h0[:n_y],
             J=J[:n_y],
-            balances=Rows(F, level, level, np.ones(len(f)), [("", "balance")] * len(f)),
-            now=self.now[:free],
-            start=z[:free],
-            low=box[0][:free],
-            high=box[1][:free],
+            balances=Constraints(F, balanced, balanced, np.ones(len(f)), [("", "balance")] * len(f)),
+            now=self.z_now[: len(z)],
+            start=z,
+            low=low,
+            high=high,
             setpoint=self.setpoint,
-            constraints=Rows(J[gaps], model.gap_low - y0[gaps], -y0[gaps], np.ones(len(labels)), labels),
-            cost=model.cost_slope(J) / model.augmented.app.cycle_time if paid else 0.0,
+            constraints=Constraints(J[gaps], model.gap_low - h0[gaps], -h0[gaps], np.ones(len(labels)), labels),
+            cost=model.cost_slope(J) / model.augmented.app.cycle_time if has_objective else 0.0,
         )
-        trial = solve_stages(model.augmented, self.scaled_tuning, problem)
-        if free < len(z):
-            trial.z = np.concatenate([trial.z, z[n_u:] + settling + slopes @ (trial.z - z[:n_u])])
-        return trial, free
 
 
-def _finite(*arrays: Array) -> bool:
-    return all(np.isfinite(array).all() for array in arrays)
+def _state_response(linear: _Linearisation, n_u: int, largest_dx: Array) -> tuple[Array, Array] | None:
+    """dx, (n_x,), and dx_du, (n_x, n_u), such that the states settle at x + dx + dx_du du.
+
+    None if they do not simply follow the MVs: with an integrator, near a turning point, or far from a steady state.
+    """
+    try:
+        solved = -np.linalg.solve(linear.F[:, n_u:], np.column_stack([linear.f, linear.F[:, :n_u]]))
+    except np.linalg.LinAlgError:
+        return None
+    dx, dx_du = solved[:, 0], solved[:, 1:]
+    if np.abs(dx_du).max(initial=0.0) <= _STEEPEST and (np.abs(dx) <= largest_dx).all():
+        return dx, dx_du
+    return None
+
+
+def _radius_after_acceptance(radius: Array, step: Array, last_step: Array, at_radius: Array, n_free: int) -> Array:
+    """Wider where it cut the step off. Halved where a variable turned back, circling an optimum between its limits."""
+    widened = np.where(at_radius, _RADIUS_GROWTH * radius, radius)
+    halved = np.maximum(radius / 2, _STEP_TOLERANCE / 2)
+    radius = np.where(step * last_step < 0, halved, widened)
+    radius[n_free:] = max(radius[:n_free].max(), np.abs(step).max())
+    return radius
+
+
+def _radius_after_rejection(radius: Array, step: Array, n_free: int) -> Array:
+    """At most half the step that went too far."""
+    largest = np.full(len(radius), np.abs(step).max() / 2)
+    largest[:n_free] = max(np.abs(step[:n_free]).max(), _STEP_TOLERANCE) / 2
+    return np.minimum(radius, largest)
+
+
+def _determinant_sign(lu: Array, pivots: Array) -> float:
+    """From LAPACK's LU factors. Where it changes, another branch of steady states begins."""
+    row_swaps = np.where(pivots == np.arange(len(pivots)), 1, -1)
+    return np.prod(np.sign(lu.diagonal()) * row_swaps)

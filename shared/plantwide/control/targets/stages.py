@@ -1,4 +1,4 @@
-"""The order of the target layer's wishes, and its account of what it could not have.
+"""The stages of the target calculation, in their order of priority. The order is our own rule.
 
 1. MV limits, which never yield.
 2. The balances: of ramps, or of a nonlinear model's equations. Then that model's constraints.
@@ -8,125 +8,180 @@
 """
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from plantwide.control.augmented_model import AugmentedModel
-from plantwide.control.scaled_tuning import AT_LIMIT, ScaledTuning
-from plantwide.control.targets.ranked import Label, Outcome, Ranked, Rows
+from plantwide.control.scaled_tuning import ScaledTuning
+from plantwide.control.targets.ranked import Constraints, LexicographicSolver, StageResult
 from plantwide.messages import Array
 from plantwide.solvers.lp import UNBOUNDED
 
-_MOST_NAMED = 10
+LEAST_MOVE = "least move"  # the name of the last stage
+_LAST_RANK = 1e4  # that of a setpoint with none of its own
 
 
 @dataclass(frozen=True, kw_only=True)
-class SteadyProblem:
-    """Over z = [u; the rest], scaled, with the outputs y = y0 + J z."""
+class TargetProblem:
+    """A linear steady-state model over z = [u; levels or states], scaled, with the outputs y = y0 + J z."""
 
-    y0: Array
-    J: Array
-    balances: Rows
+    y0: Array  # (n_y,)
+    J: Array  # (n_y, n_z)
+    balances: Constraints  # what makes z a steady state
     now: Array  # z as the plant stands
-    start: Array
+    start: Array  # z from which the first stage starts
     low: Array  # hard bounds on z besides the MV limits
     high: Array
-    setpoint: Array
-    constraints: Rows | None = None
+    setpoint: Array  # (n_cv,) NaN for none
+    constraints: Constraints | None = None  # a nonlinear model's own
     cost: Array | float = 0.0  # per unit of z, besides the tags' own
 
 
+class Stage(NamedTuple):
+    name: str
+    rows: Constraints | None  # None for the costs
+    result: StageResult
+
+
 @dataclass
-class Steady:
+class TargetSolution:
     z: Array
     y: Array
-    stages: list[tuple[str, Rows | None, Outcome]] = field(default_factory=list)
-    clear: bool = False  # every setpoint is met, and no limit is near
+    stages: list[Stage] = field(default_factory=list)
+    unconstrained: bool = False  # every setpoint is met, and no limit is near
 
     @property
-    def trouble(self) -> str:
-        words = "costs are ignored, because no limit bounds them"
-        return "; ".join(
-            words if outcome.failure == UNBOUNDED else f"the target's {name} stage was left unsolved: {outcome.failure}"
-            for name, _, outcome in self.stages
-            if outcome.failure
-        )
+    def warning(self) -> str:
+        """Which stages failed, in words for the record. Empty if none did."""
+        warnings = []
+        for name, _, result in self.stages:
+            if result.failure == UNBOUNDED:
+                warnings.append("costs are ignored, because no limit bounds them")
+            elif result.failure:
+                warnings.append(f"the target's {name} stage was left unsolved: {result.failure}")
+        return "; ".join(warnings)
+
+
+def solve_stages(augmented: AugmentedModel, scaled_tuning: ScaledTuning, problem: TargetProblem) -> TargetSolution:
+    """The lexicographic optimum of the stages.
+
+    The cost stage minimises cost'z. Each of the others minimises the sum of weight violation^2 over its own rows.
+    """
+    stages = _Stages(augmented, scaled_tuning, problem)
+    stages.least_squares("balance", problem.balances)
+    if problem.constraints:
+        stages.least_squares("constraint", problem.constraints)
+    stages.cv_limits_and_setpoints()
+    if scaled_tuning.economics:
+        stages.economics()
+    stages.least_move()
+    return stages.solution()
+
+
+class _Stages:
+    """Writes each stage's rows for one problem, solves them, and keeps the results."""
+
+    def __init__(self, augmented: AugmentedModel, scaled_tuning: ScaledTuning, problem: TargetProblem) -> None:
+        self._augmented = augmented
+        self._scaled_tuning = scaled_tuning
+        self._problem = problem
+        self._J = problem.J[: augmented.n_cv]
+        self._y0 = problem.y0[: augmented.n_cv]
+        self._identity = np.eye(len(problem.now))
+        self._solved: list[Stage] = []
+        self._bounds = bounds = self._hard_bounds()
+        finite = np.isfinite(bounds.low) | np.isfinite(bounds.high)
+        self._solver = LexicographicSolver(np.clip(problem.start, bounds.low, bounds.high), bounds.take(finite))
+
+    def least_squares(self, name: str, rows: Constraints) -> None:
+        self._solved.append(Stage(name, rows, self._solver.least_squares(rows)))
+
+    def cv_limits_and_setpoints(self) -> None:
+        """One stage for each rank. A row with the rank NaN is in none."""
+        scaled_tuning, cv = self._scaled_tuning, self._scaled_tuning.cv
+        setpoint = within_own_limits(scaled_tuning, self._problem.setpoint)
+        band = scaled_tuning.band if scaled_tuning.l1 else 0.0
+        rows = self._cv_rows("setpoint", setpoint - band, setpoint + band)
+        ranks = np.where(np.isnan(setpoint), np.nan, scaled_tuning.setpoint_rank)
+        if scaled_tuning.limited.any():
+            no_limit = np.full(len(setpoint), np.inf)
+            rows = rows.join(self._cv_rows("low", cv.target_low, no_limit))
+            rows = rows.join(self._cv_rows("high", -no_limit, cv.target_high))
+            low_ranks = np.where(np.isfinite(cv.target_low), scaled_tuning.low_rank, np.nan)
+            high_ranks = np.where(np.isfinite(cv.target_high), scaled_tuning.high_rank, np.nan)
+            ranks = np.concatenate([ranks, low_ranks, high_ranks])
+        for rank in sorted(set(ranks[~np.isnan(ranks)].tolist())):
+            stated = rank % 1 == 0 and rank < _LAST_RANK  # a limit's default rank ends in .5
+            self.least_squares(f"rank {rank:.0f}" if stated else "unranked", rows.take(ranks == rank))
+
+    def economics(self) -> None:
+        """External targets, then costs, then resting values."""
+        mv, cv = self._scaled_tuning.mv, self._scaled_tuning.cv
+        cv_external = np.where(self._scaled_tuning.tracked, np.nan, cv.external)  # those have replaced the setpoint
+        self.least_squares("external target", self._value_rows("external_target", mv.external, cv_external))
+        if mv.cost.any() or cv.cost.any() or np.any(self._problem.cost):
+            self._solved.append(Stage("cost", None, self._solver.linear(self._cost_gradient())))
+        self.least_squares("rest", self._value_rows("rest", mv.rest, cv.rest))
+
+    def least_move(self) -> None:
+        """Of the MVs first, and then of the rest of z."""
+        n_u = self._augmented.n_u
+        for part in (slice(0, n_u), slice(n_u, None)):
+            if not self._solver.determined:
+                now = self._problem.now[part]
+                rows = Constraints(self._identity[part], now, now, np.ones(len(now)), [("", "")] * len(now))
+                self.least_squares(LEAST_MOVE, rows)
+
+    def solution(self) -> TargetSolution:
+        z = np.clip(self._solver.z, self._bounds.low, self._bounds.high)
+        return TargetSolution(z, self._problem.y0 + self._problem.J @ z, self._solved)
+
+    def _hard_bounds(self) -> Constraints:
+        """The problem's bounds on z, brought within the MV limits."""
+        problem, n_u = self._problem, self._augmented.n_u
+        n_z = len(problem.now)
+        u_low, u_high = mv_bounds(self._scaled_tuning, problem.now[:n_u])
+        low, high = problem.low.copy(), problem.high.copy()
+        low[:n_u] = np.clip(low[:n_u], u_low, u_high)
+        high[:n_u] = np.clip(high[:n_u], u_low, u_high)
+        mvs = zip(self._augmented.controller.u, self._scaled_tuning.mv.on, strict=True)
+        labels = [(mv, "limit" if on else "off") for mv, on in mvs]
+        labels += [("", "")] * (n_z - n_u)
+        return Constraints(self._identity, low, high, np.ones(n_z), labels)
+
+    def _cv_rows(self, kind: str, low: Array, high: Array) -> Constraints:
+        """low <= y <= high, for every CV."""
+        labels = [(cv, kind) for cv in self._augmented.controller.cvs]
+        return Constraints(self._J, low - self._y0, high - self._y0, self._scaled_tuning.concern_weight, labels)
+
+    def _value_rows(self, kind: str, u: Array, y: Array) -> Constraints:
+        """The MVs at u and the CVs at y, except where those are NaN."""
+        n_u = self._augmented.n_u
+        labels = [(mv, kind) for mv in self._augmented.controller.u]
+        mv_rows = Constraints(self._identity[:n_u], u, u, np.full(n_u, self._scaled_tuning.size), labels)
+        rows = mv_rows.join(self._cv_rows(kind, y, y))
+        return rows.take(~np.isnan(rows.low))
+
+    def _cost_gradient(self) -> Array:
+        """The cost per unit of z, where the plant stands."""
+        problem, n_u = self._problem, self._augmented.n_u
+        per_mv, per_cv = scaling_slopes(self._augmented, problem.now[:n_u], self._y0 + self._J @ problem.now)
+        mv_cost = self._scaled_tuning.mv.cost / per_mv @ self._identity[:n_u]
+        cv_cost = self._scaled_tuning.cv.cost / per_cv @ self._J
+        return mv_cost + cv_cost + problem.cost
 
 
 def mv_bounds(scaled_tuning: ScaledTuning, u_now: Array) -> tuple[Array, Array]:
     """An MV that is off stays where it is."""
-    return np.where(scaled_tuning.mv.on, scaled_tuning.mv.target_low, u_now), np.where(
-        scaled_tuning.mv.on, scaled_tuning.mv.target_high, u_now
-    )
+    mv = scaled_tuning.mv
+    return np.where(mv.on, mv.target_low, u_now), np.where(mv.on, mv.target_high, u_now)
 
 
-def is_clear(scaled_tuning: ScaledTuning, u: Array, y: Array) -> bool:
+def clear_of_limits(scaled_tuning: ScaledTuning, u: Array, y: Array) -> bool:
     """Whether a point is inside all limits, so that the stages would have nothing to weigh."""
     values = np.concatenate([u, y[: len(scaled_tuning.tracked)]])
     return bool(((scaled_tuning.clear_low < values) & (values < scaled_tuning.clear_high)).all())
-
-
-def solve_stages(augmented: AugmentedModel, scaled_tuning: ScaledTuning, problem: SteadyProblem) -> Steady:
-    n_u, n_cv, n = augmented.n_u, augmented.n_cv, len(problem.now)
-    mvs, cvs = augmented.controller.u, augmented.controller.cvs
-    J, y0, identity = problem.J[:n_cv], problem.y0[:n_cv], np.eye(n)
-    u_low, u_high = mv_bounds(scaled_tuning, problem.now[:n_u])
-    low, high = problem.low.copy(), problem.high.copy()
-    low[:n_u], high[:n_u] = np.clip(low[:n_u], u_low, u_high), np.clip(high[:n_u], u_low, u_high)
-    labels = [(mv, "limit" if on else "off") for mv, on in zip(mvs, scaled_tuning.mv.on, strict=True)] + [("", "")] * (
-        n - n_u
-    )
-    hard = Rows(identity, low, high, np.ones(n), labels)
-    ranked = Ranked(np.clip(problem.start, low, high), hard.take(np.isfinite(low) | np.isfinite(high)))
-    stages: list[tuple[str, Rows | None, Outcome]] = []
-
-    def run(name: str, rows: Rows) -> None:
-        stages.append((name, rows, ranked.least_squares(rows)))
-
-    def on_cvs(wish: str, low: Array, high: Array) -> Rows:
-        return Rows(J, low - y0, high - y0, scaled_tuning.concern_weight, [(cv, wish) for cv in cvs])
-
-    def resting(wish: str, u: Array, y: Array) -> Rows:
-        rows = Rows(identity[:n_u], u, u, np.full(n_u, scaled_tuning.size), [(mv, wish) for mv in mvs]).join(
-            on_cvs(wish, y, y)
-        )
-        return rows.take(~np.isnan(rows.low))
-
-    run("balance", problem.balances)
-    if problem.constraints:
-        run("constraint", problem.constraints)
-    cv, none = scaled_tuning.cv, np.full(n_cv, np.inf)
-    setpoint = within_own_limits(scaled_tuning, problem.setpoint)
-    target_spec = on_cvs(
-        "setpoint", setpoint - scaled_tuning.band * scaled_tuning.l1, setpoint + scaled_tuning.band * scaled_tuning.l1
-    )
-    ranks = np.where(np.isnan(setpoint), np.nan, scaled_tuning.setpoint_rank)
-    if scaled_tuning.limited.any():
-        target_spec = target_spec.join(on_cvs("low", cv.target_low, none)).join(on_cvs("high", -none, cv.target_high))
-        limits = np.where(
-            np.isfinite([cv.target_low, cv.target_high]), [scaled_tuning.low_rank, scaled_tuning.high_rank], np.nan
-        )
-        ranks = np.concatenate([ranks, *limits])
-    for rank in sorted(set(ranks[~np.isnan(ranks)].tolist())):
-        run(f"rank {rank:.0f}" if rank % 1 == 0 and rank < 1e4 else "unranked", target_spec.take(ranks == rank))
-
-    if scaled_tuning.economics:
-        run(
-            "external target",
-            resting("external_target", scaled_tuning.mv.external, np.where(scaled_tuning.tracked, np.nan, cv.external)),
-        )
-        if scaled_tuning.mv.cost.any() or cv.cost.any() or np.any(problem.cost):
-            per_mv, per_cv = _slopes(augmented, problem.now[:n_u], y0 + J @ problem.now)
-            cost = scaled_tuning.mv.cost / per_mv @ identity[:n_u] + cv.cost / per_cv @ J + problem.cost
-            stages.append(("cost", None, ranked.linear(cost)))
-        run("rest", resting("rest", scaled_tuning.mv.rest, cv.rest))
-    for part in (slice(0, n_u), slice(n_u, n)):
-        if not ranked.settled:
-            now = problem.now[part]
-            run("least move", Rows(identity[part], now, now, np.ones(len(now)), [("", "")] * len(now)))
-    z = np.clip(ranked.z, low, high)
-    return Steady(z, problem.y0 + problem.J @ z, stages)
 
 
 def within_own_limits(scaled_tuning: ScaledTuning, setpoint: Array) -> Array:
@@ -136,69 +191,7 @@ def within_own_limits(scaled_tuning: ScaledTuning, setpoint: Array) -> Array:
     return np.clip(setpoint, low, high)
 
 
-def _slopes(augmented: AugmentedModel, u: Array, y: Array) -> tuple[Array, Array]:
+def scaling_slopes(augmented: AugmentedModel, u: Array, y: Array) -> tuple[Array, Array]:
+    """Scaled units per engineering unit, for the MVs at u and the outputs at y."""
     w_scaling, y_scaling = augmented.w_scaling, augmented.y_scaling
     return w_scaling.slope(w_scaling.engineering(u)), y_scaling.slope(y_scaling.engineering(y))
-
-
-def account(
-    augmented: AugmentedModel, scaled_tuning: ScaledTuning, steady: Steady, setpoint: Array
-) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
-    """The limits that the target stands on, with their prices; and the wishes given up, with what for."""
-    controller, n_u, n_cv = augmented.controller, augmented.n_u, augmented.n_cv
-    u, y = steady.z[:n_u], steady.y[:n_cv]
-    at_limit = [
-        (names, i, side, units, limits)
-        for names, values, target_spec, units in (
-            (controller.u, u, scaled_tuning.mv, augmented.w_scaling),
-            (controller.cvs, y, scaled_tuning.cv, augmented.y_scaling),
-        )
-        for side, limits in (("low", target_spec.target_low), ("high", target_spec.target_high))
-        for i in np.flatnonzero(np.abs(values - limits) <= AT_LIMIT)
-    ]
-    off_setpoint = np.abs(y - setpoint) > AT_LIMIT
-    if not (at_limit or off_setpoint.any() or any(outcome.missed for _, _, outcome in steady.stages)):
-        return [], []
-
-    per_mv, per_cv = _slopes(augmented, u, y)
-    values = dict(
-        zip(
-            controller.u + controller.cvs,
-            [*augmented.w_scaling.engineering(u), *augmented.y_scaling.engineering(y)],
-            strict=True,
-        )
-    )
-    slopes = dict(zip(controller.u + controller.cvs, [*per_mv, *per_cv], strict=True))
-    sides = {names[i]: side for names, i, side, _, _ in at_limit}
-    active = []
-    for names, i, side, _, _ in at_limit:
-        tag = names[i]
-        label = (tag, "limit" if names is controller.u else side)
-        held = ((name, outcome.held_by[label]) for name, _, outcome in steady.stages if label in outcome.held_by)
-        name, price = next((pair for pair in held if pair[0] != "least move"), ("cost", 0.0))
-        price = float(abs(price) * slopes[tag])
-        active.append({"tag": tag, "limit": side, "value": float(values[tag]), "price": price, "price_of": name})
-
-    def words(label: Label) -> str | None:
-        tag, wish = label
-        wish = sides.get(tag, "") if wish == "limit" else wish
-        return f"{tag} {wish}" if tag and wish else None
-
-    given_up = []
-    own = within_own_limits(scaled_tuning, setpoint)
-    for i in np.flatnonzero(np.abs(own - setpoint) > AT_LIMIT):
-        tag, side = controller.cvs[i], "high" if own[i] < setpoint[i] else "low"
-        by = float((augmented.y_scaling.engineering(own) - augmented.y_scaling.engineering(setpoint))[i])
-        given_up.append({"tag": tag, "wish": "setpoint", "stage": "own limit", "by": by, "for": [f"{tag} {side}"]})
-    for name, rows, outcome in steady.stages:
-        if rows is None:
-            continue
-        miss = rows.miss(steady.z[: rows.A.shape[1]])
-        missed = [i for i in np.flatnonzero(np.abs(miss) > AT_LIMIT) if rows.labels[i][0]]
-        causes = sorted(outcome.held_by, key=lambda label: -abs(outcome.held_by[label]))
-        for i in missed:
-            tag, wish = rows.labels[i]
-            reasons = list(filter(None, map(words, causes + [rows.labels[k] for k in missed[:_MOST_NAMED] if k != i])))
-            by = float(miss[i] / slopes.get(tag, 1.0) / (augmented.app.cycle_time if wish == "balance" else 1))
-            given_up.append({"tag": tag, "wish": wish, "stage": name, "by": by, "for": reasons[:_MOST_NAMED]})
-    return active, given_up
