@@ -1,6 +1,6 @@
 """The regulator's linear program, for the l1 objective."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,40 +10,97 @@ from plantwide.control.linear.formulations import Formulation, Offsets
 from plantwide.control.scaled_tuning import ScaledTuning
 from plantwide.messages import Array
 from plantwide.solvers.lp import solve_lp
+from plantwide.solvers.matrices import Matrix
 from plantwide.solvers.qp import Solution
+
+
+class _LpConstraints(NamedTuple):
+    """low <= A z <= high. The limits have one entry for each row of A, in any shape."""
+
+    A: Matrix
+    low: Array
+    high: Array
 
 
 def solve_l1(
     form: Formulation, scaled_tuning: ScaledTuning, reference: Reference, offsets: Offsets, bands: Array
 ) -> Solution:
-    """Minimises the weighted distances of the CVs from their bands and limits, the moves' sizes and the costs."""
-    prediction, on, n_cv, n_z = form.prediction, form.on, form.augmented.n_cv, form.U.shape[1]
-    at, ends, spacing, steps = prediction.points - 1, prediction.ends, prediction.spacing, prediction.steps
-    Y, U, moves = sparse.csr_array(form.Y), sparse.csr_array(form.U), sparse.eye_array(form.n_moves, n_z)
-    y, resting = offsets.y[at, :n_cv], (reference.u_ref - reference.u_now)[:, on]
-    lengths = np.diff(ends, prepend=0)
-    lateness = l1_lateness(ends - lengths, form.augmented.horizon)
-    soft = [
-        (Y, bands[0, at] - y, bands[1, at] - y, np.outer(spacing, scaled_tuning.band_weight)),
-        (Y, reference.y_low - y, reference.y_high - y, np.outer(spacing, scaled_tuning.limit_weight)),
-        (U, resting, resting, np.outer(np.arange(steps) < ends[-1], scaled_tuning.rest_weight(False)[on])),
-        (moves, *np.zeros((2, form.n_moves)), np.outer(lengths, scaled_tuning.move_weight[on]) * lateness),
+    """The l1 objective of Hedengren and Asgharzadeh Shishavan, over the formulation's z, scaled.
+
+        minimise    sum over the points of  band_weight |y outside its band|  +  limit_weight |y outside its limits|
+                    + sum over the moves of  move_weight |move|  +  rest_weight |u - u_ref|
+                    + sum over the horizon of  cv_cost y  +  mv_cost u
+        subject to  the move limits, the MV limits and the model
+
+    `bands`, (2, steps, n_cv), are the low and high trajectories. Each absolute value is a soft row with two slacks,
+    low <= A z - above + below <= high, and the solution is [z; above; below]. That a later move costs a little more is
+    our own rule.
+    """
+    Y, U = sparse.csr_array(form.Y), sparse.csr_array(form.U)
+    n_z = U.shape[1]
+    moves = sparse.eye_array(form.n_moves, n_z)
+    soft, weight = _soft_constraints(form, scaled_tuning, reference, offsets, bands, Y, U, moves)
+    parts = soft + _hard_constraints(form, reference, offsets, U, moves)
+
+    A = sparse.vstack([part.A for part in parts], format="csr")
+    weighted = np.flatnonzero(weight)  # a soft row with no weight is left out
+    kept = np.concatenate([weighted, np.arange(len(weight), A.shape[0])])
+    low = np.concatenate([part.low.ravel() for part in parts])[kept]
+    high = np.concatenate([part.high.ravel() for part in parts])[kept]
+    slacks = sparse.eye_array(len(kept), len(weighted))
+
+    cv_cost = Y.T @ np.outer(form.prediction.spacing, scaled_tuning.cv_cost).ravel()
+    mv_cost = U.T @ np.tile(scaled_tuning.mv_cost[form.on], form.prediction.steps)
+    c = np.concatenate([cv_cost + mv_cost, weight[weighted], weight[weighted]]) / scaled_tuning.size
+    least = np.concatenate([np.full(n_z, -np.inf), np.zeros(2 * len(weighted))])
+    return solve_lp(c, sparse.hstack([A[kept], -slacks, slacks], format="csr"), low, high, least)
+
+
+def _soft_constraints(
+    form: Formulation,
+    scaled_tuning: ScaledTuning,
+    reference: Reference,
+    offsets: Offsets,
+    bands: Array,
+    Y: Matrix,
+    U: Matrix,
+    moves: Matrix,
+) -> tuple[list[_LpConstraints], Array]:
+    """The rows whose violations the objective sums, and the weight of each."""
+    prediction, on = form.prediction, form.on
+    at_points = prediction.points - 1
+    y = offsets.y[at_points, : form.augmented.n_cv]
+
+    in_band = _LpConstraints(Y, bands[0, at_points] - y, bands[1, at_points] - y)
+    band_weight = np.outer(prediction.spacing, scaled_tuning.band_weight)
+
+    in_limits = _LpConstraints(Y, reference.y_low - y, reference.y_high - y)
+    limit_weight = np.outer(prediction.spacing, scaled_tuning.limit_weight)
+
+    to_target = (reference.u_ref - reference.u_now)[:, on]
+    at_target = _LpConstraints(U, to_target, to_target)
+    rest_weight = np.outer(prediction.in_control_horizon, scaled_tuning.rest_weight(False)[on])
+
+    no_move = _LpConstraints(moves, np.zeros(form.n_moves), np.zeros(form.n_moves))
+    lateness = l1_lateness(prediction.block_ends - prediction.block_lengths, form.augmented.horizon)
+    move_weight = np.outer(prediction.block_lengths, scaled_tuning.move_weight[on]) * lateness
+
+    weights = np.concatenate([band_weight.ravel(), limit_weight.ravel(), rest_weight.ravel(), move_weight.ravel()])
+    return [in_band, in_limits, at_target, no_move], weights
+
+
+def _hard_constraints(
+    form: Formulation, reference: Reference, offsets: Offsets, U: Matrix, moves: Matrix
+) -> list[_LpConstraints]:
+    """The move limits, the MV limits, and the model's equations if z holds states."""
+    on = form.on
+    n_blocks = len(form.prediction.block_ends)
+    change_low = (reference.u_low - reference.u_now)[:, on]
+    change_high = (reference.u_high - reference.u_now)[:, on]
+    constraints = [
+        _LpConstraints(moves, np.tile(-reference.down[on], n_blocks), np.tile(reference.up[on], n_blocks)),
+        _LpConstraints(U[form.block_end_rows()], change_low, change_high),
     ]
-    hard: list[tuple[Any, Any, Any]] = [
-        (moves, np.tile(-reference.down[on], len(ends)), np.tile(reference.up[on], len(ends))),
-        (
-            U[((ends - 1)[:, None] * form.n_on + np.arange(form.n_on)).ravel()],
-            *((limit - reference.u_now)[:, on] for limit in (reference.u_low, reference.u_high)),
-        ),
-        *([(form.E, offsets.e, offsets.e)] if form.E is not None else []),
-    ]
-    weight = np.concatenate([part[3].ravel() for part in soft])
-    used = np.flatnonzero(weight)
-    rows = np.concatenate([used, len(weight) + np.arange(sum(part[0].shape[0] for part in hard))])
-    A = sparse.vstack([part[0] for part in [*soft, *hard]], format="csr")[rows]
-    low, high = (np.concatenate([np.ravel(part[i]) for part in [*soft, *hard]])[rows] for i in (1, 2))
-    slacks = sparse.eye_array(len(rows), len(used))
-    cost = Y.T @ np.outer(spacing, scaled_tuning.cv_cost).ravel() + U.T @ np.tile(scaled_tuning.mv_cost[on], steps)
-    least = np.concatenate([np.full(n_z, -np.inf), np.zeros(2 * len(used))])
-    c = np.concatenate([cost, weight[used], weight[used]]) / scaled_tuning.size
-    return solve_lp(c, sparse.hstack([A, -slacks, slacks], format="csr"), low, high, least)
+    if offsets.e is not None:
+        constraints.append(_LpConstraints(form.E, offsets.e, offsets.e))
+    return constraints

@@ -9,78 +9,125 @@ from plantwide.control.horizon import block_ends, moves_made, other_inputs, thin
 from plantwide.messages import Array
 from plantwide.solvers.matrices import dense
 
-LARGEST_EXACT_TAIL = 300  # states
-_MOST_ENTRIES = 3e6  # of a prediction matrix
-_FEWEST_POINTS = 12
-_TAIL_POINTS = 5
+LARGEST_EXACT_TAIL = 300  # states; the Riccati equation's time grows with their cube
+_MOST_ENTRIES = 3e6  # of a prediction matrix, which bounds its memory and the time to multiply by it
+_FEWEST_COINCIDENCE_POINTS = 12  # however large the controller, so that the shape of a response is still seen
+_TAIL_POINTS = 5  # that stand in for an exact tail; a response is smooth by then, so a few will do
+_LONGEST_TAIL = 3  # horizons; it bounds the cycles to predict for a model that settles very slowly
 
 
 class Prediction:
+    """The scaled model, with w = [u; v] for the MVs u and the other inputs v, and constant disturbances d:
+
+        x[k+1] = A x[k] + B w[k] + Bd d        y[k] = C x[k] + D w + Cd d
+
+    It is linear, so a prediction is the free response, with the MVs held, plus the forced response to the moves.
+    """
+
     def __init__(self, augmented: AugmentedModel) -> None:
-        spec, N = augmented.controller.spec, augmented.horizon
-        self.augmented, self.ends = augmented, block_ends(augmented)
-        count = max(int(_MOST_ENTRIES / (len(augmented.controller.y) * augmented.n_u * len(self.ends))), _FEWEST_POINTS)
-        points = np.union1d(thinning(N, count // 2 + 1), np.linspace(N, 0, count // 2, endpoint=False).round())
-        points = np.array(spec.coincidence_points or (range(1, N + 1) if count >= N else points), dtype=int)
+        spec = augmented.controller.spec
+        self.augmented = augmented
+        self.block_ends = block_ends(augmented)  # (blocks,) cycles from now
+        self.block_lengths = np.diff(self.block_ends, prepend=0)
+
         # For a large model or the l1 objective the tail is not a Riccati matrix, but more points beyond the horizon.
-        small = augmented.model.n_x <= LARGEST_EXACT_TAIL or augmented.timing.unstable
-        self.exact_tail = spec.terminal == "tail" and spec.objective == "squared" and small
+        suits_riccati = augmented.model.n_x <= LARGEST_EXACT_TAIL or augmented.timing.unstable
+        self.exact_tail = spec.terminal == "tail" and spec.objective == "squared" and suits_riccati
+        points = _coincidence_points(augmented, len(self.block_ends))
         if spec.terminal == "tail" and not self.exact_tail:
-            beyond = min(max(augmented.timing.settling, _TAIL_POINTS), 3 * N)
-            points = np.concatenate([points, N + np.linspace(0, beyond, _TAIL_POINTS + 1)[1:].round().astype(int)])
+            points = np.concatenate([points, _tail_points(augmented)])
         self.points: Array = points  # cycles from now
         self.spacing = np.diff(points, prepend=0)  # each point stands for the cycles since the one before
-        self.steps = max(N, int(points[-1]))
-        self.made = moves_made(self.ends, self.steps)
+        self.steps = max(augmented.horizon, int(points[-1]))
+        self.moves_made = moves_made(self.block_ends, self.steps)  # (steps, blocks)
+        self.in_control_horizon = np.arange(self.steps) < self.block_ends[-1]  # (steps,)
 
-    def run(self, x: Array, d: Array, u: Array, v: Array) -> tuple[Array, Array]:
+    def simulate(self, x: Array, d: Array, u: Array, v: Array) -> tuple[Array, Array]:
         """The outputs (steps, n_y) and the last state, for the MVs u (steps, n_u) and the forecast v."""
         augmented = self.augmented
-        driving, standing = other_inputs(augmented, v, len(u))
-        drift, y = augmented.Bd @ d, np.empty((len(u), len(augmented.controller.y)))
-        for k, w in enumerate(np.hstack([u, driving])):
-            x = augmented.A @ x + augmented.B @ w + drift
-            y[k] = augmented.C @ x
-        return y + (augmented.D @ np.hstack([u, standing]).T).T + augmented.Cd @ d, x
+        v_over_cycle, v_at_reading = other_inputs(augmented, v, len(u))
+        Bd_d = augmented.Bd @ d
+        Cx = np.empty((len(u), len(augmented.controller.y)))
+        for k, w in enumerate(np.hstack([u, v_over_cycle])):
+            x = augmented.A @ x + augmented.B @ w + Bd_d
+            Cx[k] = augmented.C @ x
+        Dw = (augmented.D @ np.hstack([u, v_at_reading]).T).T
+        return Cx + Dw + augmented.Cd @ d, x
 
-    def free(self, x: Array, d: Array, u: Array, v: Array) -> tuple[Array, Array]:
-        """The same with the MVs held at u."""
-        if len(v) > 1 or self._held is None:
-            return self.run(x, d, np.tile(u, (self.steps, 1)), v)
-        both = self._held @ np.concatenate([x, d, u, v[0]])
-        n = len(both) - len(x)
-        return both[:n].reshape(self.steps, -1), both[n:]
+    def free_response(self, x: Array, d: Array, u: Array, v: Array) -> tuple[Array, Array]:
+        """The same with the MVs held at u, (n_u,)."""
+        if len(v) > 1 or self._free_response_matrix is None:
+            return self.simulate(x, d, np.tile(u, (self.steps, 1)), v)
+        response = self._free_response_matrix @ np.concatenate([x, d, u, v[0]])
+        n_outputs = len(response) - len(x)
+        return response[:n_outputs].reshape(self.steps, -1), response[n_outputs:]
 
     @cached_property
-    def _held(self) -> Array | None:
+    def _free_response_matrix(self) -> Array | None:
         """From [x; d; w] to the free response and the last state, if that matrix is small enough."""
         augmented = self.augmented
-        (n_y, n_x), n_rest = augmented.C.shape, augmented.Bd.shape[1] + augmented.B.shape[1]
-        if (self.steps * n_y + n_x) * (n_x + n_rest) > _MOST_ENTRIES:
+        n_y, n_x = augmented.C.shape
+        n_columns = n_x + augmented.Bd.shape[1] + augmented.B.shape[1]
+        if (self.steps * n_y + n_x) * n_columns > _MOST_ENTRIES:
             return None
-        push = np.hstack([np.zeros((n_x, n_x)), dense(augmented.Bd), dense(augmented.B)])
-        direct = np.hstack([np.zeros((n_y, n_x)), dense(augmented.Cd), dense(augmented.D)])
-        X, rows = np.eye(n_x, n_x + n_rest), []
+        forcing = np.hstack([np.zeros((n_x, n_x)), dense(augmented.Bd), dense(augmented.B)])
+        feedthrough = np.hstack([np.zeros((n_y, n_x)), dense(augmented.Cd), dense(augmented.D)])
+        X = np.eye(n_x, n_columns)
+        outputs = []
         for _ in range(self.steps):
-            X = augmented.A @ X + push
-            rows.append(augmented.C @ X + direct)
-        return np.vstack([*rows, X])
+            X = augmented.A @ X + forcing
+            outputs.append(augmented.C @ X + feedthrough)
+        return np.vstack([*outputs, X])
 
     @cached_property
-    def forced(self) -> tuple[Array, Array | None]:
-        """Per unit move in each block: the outputs (points, n_y, blocks, n_u) and the last state (n_x, blocks, n_u)."""
-        augmented, n_u = self.augmented, self.augmented.n_u
-        B, D = dense(augmented.B[:, :n_u]), dense(augmented.D[:, :n_u])
-        X, y_sums, x_sums = B, [np.zeros(D.shape)], [np.zeros(B.shape)]
-        for _ in range(self.steps):  # sums of step responses: the response to a ramp
-            y_sums.append(y_sums[-1] + augmented.C @ X + D)
-            x_sums += [x_sums[-1] + X] if self.exact_tail else []
-            X = augmented.A @ X + B
-        starts = np.concatenate([[0], self.ends[:-1]])
+    def forced_response(self) -> tuple[Array, Array | None]:
+        """Per unit move in each block: the outputs (points, n_y, blocks, n_u) and the last state (n_x, blocks, n_u).
 
-        def blocks(sums: Array, at: Array) -> Array:
-            since_start, since_end = ((at[:, None] - edge).clip(0) for edge in (starts, self.ends))
-            return (sums[since_start] - sums[since_end]).transpose(0, 2, 1, 3)
+        The first is the dynamic matrix. The second is None unless the tail is exact.
+        """
+        augmented = self.augmented
+        B = dense(augmented.B[:, : augmented.n_u])
+        D = dense(augmented.D[:, : augmented.n_u])
+        x_step = B  # the states' step response, whose running sum is their response to a ramp
+        y_ramp = [np.zeros(D.shape)]
+        x_ramp = [np.zeros(B.shape)]
+        for _ in range(self.steps):
+            y_ramp.append(y_ramp[-1] + augmented.C @ x_step + D)
+            if self.exact_tail:
+                x_ramp.append(x_ramp[-1] + x_step)
+            x_step = augmented.A @ x_step + B
+        y = self._block_responses(np.array(y_ramp), self.points)
+        if not self.exact_tail:
+            return y, None
+        return y, self._block_responses(np.array(x_ramp), np.array([self.steps]))[0]
 
-        last = blocks(np.array(x_sums), np.array([self.steps]))[0] if self.exact_tail else None
-        return blocks(np.array(y_sums), self.points), last
+    def _block_responses(self, ramp_response: Array, cycles: Array) -> Array:
+        """A block's equal moves are a ramp from its start, less a ramp from its end."""
+        block_starts = self.block_ends - self.block_lengths
+        since_start = (cycles[:, None] - block_starts).clip(0)
+        since_end = (cycles[:, None] - self.block_ends).clip(0)
+        return (ramp_response[since_start] - ramp_response[since_end]).transpose(0, 2, 1, 3)
+
+
+def _coincidence_points(augmented: AugmentedModel, n_blocks: int) -> Array:
+    """Those stated, or else every cycle if the dynamic matrix has room.
+
+    If it has not, our own rule puts half of the points close together at first, and spreads the other half evenly.
+    """
+    if stated := augmented.controller.spec.coincidence_points:
+        return np.array(stated, dtype=int)
+    N = augmented.horizon
+    entries_per_point = len(augmented.controller.y) * augmented.n_u * n_blocks
+    count = max(int(_MOST_ENTRIES / entries_per_point), _FEWEST_COINCIDENCE_POINTS)
+    if count >= N:
+        return np.arange(1, N + 1)
+    early = thinning(N, count // 2 + 1)
+    even = np.linspace(N, 0, count // 2, endpoint=False).round()
+    return np.union1d(early, even).astype(int)
+
+
+def _tail_points(augmented: AugmentedModel) -> Array:
+    """Evenly spread over one settling time after the horizon."""
+    N = augmented.horizon
+    length = min(max(augmented.timing.settling, _TAIL_POINTS), _LONGEST_TAIL * N)
+    return N + np.linspace(0, length, _TAIL_POINTS + 1)[1:].round().astype(int)

@@ -11,127 +11,126 @@ from plantwide.solvers.interior import Interior
 from plantwide.solvers.matrices import Matrix, compact, dense
 from plantwide.solvers.qp import SOLVERS, Piqp, Qp, Solution
 
-_MOST_LIMIT_ROWS = 300
-_FEWEST_LIMIT_POINTS = 12
-_LARGEST_FOR_DAQP = 1000  # variables; twice as many if most are slacks, of which few are ever active
-_FEW_MOVES = 600
+_MOST_LIMIT_ROWS = 300  # of CV limits, over all CVs; each adds a slack to the QP
+_FEWEST_LIMIT_POINTS = 12  # however many CVs have limits, so that a transient cannot hide between the points
+_LARGEST_FOR_DAQP = 1000  # variables; beyond it an active-set method's time is spiky
+_FEW_MOVES = 600  # up to here DAQP takes twice as many variables, since the others are slacks, seldom active
+_NO_EFFECT = 1e-12  # of all moves together on a CV at one point
+_FORCED_MARGIN = 1e-8  # relative
 
 
 class Problem:
-    """minimise    sum of  q (y - y_ref)^2  +  s move^2  +  r (u - u_ref)^2  +  p slack^2,  plus the tail
+    """The QP of linear MPC, scaled (see Knudsen, Huusom and Jørgensen, section 2).
 
-    subject to  the move limits and the MV limits,
-                y - slack within the CV's limits, and y - y_ref - slack within its dead band.
+        minimise    sum over the points of  q (y - y_ref)^2  +  p slack^2
+                    + sum over the moves of  s move^2  +  r (u - u_ref)^2
+                    + |[x; u] at the end - target|^2_P,  the tail
+        subject to  the move limits and the MV limits,
+                    y - slack within the CV's limits, and y - y_ref - slack within its dead band.
 
+    q and p are (n_cv,), and s and r are (n_on,). A point or a block counts once for each cycle that it stands for.
     A slack has no sign and no bound, so soft limits cannot make the problem infeasible.
+
+    The variables are the formulation's z and then the slacks. The limits come in this order: moves, MVs, CV limits,
+    dead bands. The matrices are built once; each cycle brings a new gradient and new limits.
     """
 
     def __init__(self, form: Formulation, scaled_tuning: ScaledTuning, rest_weight: Array, solver: str) -> None:
-        prediction, augmented, on, n_on = form.prediction, form.augmented, form.on, form.n_on
-        self.form, self.note = form, ""
-        ends, n_z, n_cv = prediction.ends, form.U.shape[1], augmented.n_cv
-        q, r, s = (
-            weight / scaled_tuning.size
-            for weight in (scaled_tuning.weight, rest_weight[on], scaled_tuning.move_weight[on])
-        )
-        self._q = np.outer(prediction.spacing, q).ravel()
-        self._r = np.outer(np.arange(prediction.steps) < ends[-1], r).ravel()
-        moves = np.zeros(n_z)
-        moves[: form.n_moves] = np.outer(np.diff(ends, prepend=0), s).ravel()
-        H = _gram(form.Y, self._q) + _gram(form.U, self._r) + sparse.diags_array(moves)
+        prediction, on = form.prediction, form.on
+        self.form = form
+        self.note = ""  # for the record
+        q = scaled_tuning.weight / scaled_tuning.size
+        r = rest_weight[on] / scaled_tuning.size
+        s = scaled_tuning.move_weight[on] / scaled_tuning.size
+        self._q = np.outer(prediction.spacing, q).ravel()  # for each row of Y
+        self._r = np.outer(prediction.in_control_horizon, r).ravel()  # for each row of U
         self._YT, self._UT = compact(form.Y.T), compact(form.U.T)
 
-        self._tail = None
+        move_weights = np.zeros(form.U.shape[1])
+        move_weights[: form.n_moves] = np.outer(prediction.block_lengths, s).ravel()
+        H = _gram(form.Y, self._q) + _gram(form.U, self._r) + sparse.diags_array(move_weights)
+        self._tail_gradient: Array | None = None
         if form.X is not None:
-            mvs = np.flatnonzero(on)
-            matrices = augmented.A, dense(augmented.B)[:, mvs], augmented.C[:n_cv], dense(augmented.D)[:n_cv, mvs]
-            A, B, C, D = map(dense, matrices)
-            if (found := tail(A, B, C, D, q, r, s)) is None:
-                self.note = "the MVs that are on cannot make the model settle, so the plan has no tail"
-            else:
-                last = sparse.vstack([sparse.csr_array(form.X), sparse.csr_array(form.U[-n_on:])], format="csr")
-                used = np.unique(last.indices)
-                self._tail_rows, self._tail = used, dense(last[:, used]).T @ found[0]
-                spread = sparse.eye_array(n_z, format="csr")[used]
-                H = H + spread.T @ sparse.csr_array(self._tail @ dense(last[:, used])) @ spread
+            H = self._add_tail(H, q, r, s)
 
-        n_points = len(prediction.points)
-        count = max(_MOST_LIMIT_ROWS // max(int(scaled_tuning.limited.sum()), 1), _FEWEST_LIMIT_POINTS)
-        watched = thinning(n_points, count) - 1
-        limit_weights = np.zeros((n_points, n_cv))
-        limit_weights[watched] = np.outer(np.diff(prediction.points[watched], prepend=0), scaled_tuning.limit_weight)
-        within_reach = np.asarray(abs(form.Y).sum(axis=1)).ravel() > 1e-12  # not so before the dead time is over
-        weights = [
-            w.ravel() * within_reach / scaled_tuning.size
-            for w in (limit_weights, np.outer(prediction.spacing, scaled_tuning.band_weight))
-        ]
-        self._limit_rows, self._band_rows = (np.flatnonzero(w) for w in weights)
-        soft = np.concatenate([self._limit_rows, self._band_rows])
-        penalties = np.concatenate([w[w > 0] for w in weights])
+        limit_weights, band_weights = _slack_weights(form, scaled_tuning)
+        self._limit_rows = np.flatnonzero(limit_weights)  # of Y
+        self._band_rows = np.flatnonzero(band_weights)
+        soft_rows = np.concatenate([self._limit_rows, self._band_rows])
+        p = np.concatenate([limit_weights[self._limit_rows], band_weights[self._band_rows]])
+        self._n_slacks = len(soft_rows)
 
-        self._bounded = np.flatnonzero(
-            np.tile((np.isfinite(scaled_tuning.mv.low) | np.isfinite(scaled_tuning.mv.high))[on], len(ends))
-        )
-        at_ends = ((ends - 1)[:, None] * n_on + np.arange(n_on)).ravel()[self._bounded]
-        # Each slack is scaled by the root of its weight, which keeps the Hessian's diagonal of like size.
-        slacks = sparse.vstack(
-            [sparse.csr_array((len(at_ends), len(soft))), -sparse.diags_array(penalties**-0.5, shape=(len(soft),) * 2)]
-        )
-        rows = sparse.hstack(
-            [sparse.vstack([sparse.csr_array(form.U[at_ends]), sparse.csr_array(form.Y[soft])]), slacks]
-        )
-        H = sparse.block_diag([(H + H.T) / 2, sparse.eye_array(len(soft))], format="csr")
-        E = (
-            None
-            if form.E is None
-            else sparse.hstack([form.E, sparse.csr_array((form.E.shape[0], len(soft)))], format="csr")
-        )
-        small = E is None and H.shape[0] <= _LARGEST_FOR_DAQP * (2 if form.n_moves <= _FEW_MOVES else 1)
-        chosen: Qp
-        if solver == "auto" and E is None and not small:
-            chosen = Interior(H, rows, form.n_moves, np.append(n_cv + at_ends % n_on, soft % n_cv))
-        else:
-            chosen = SOLVERS[solver if solver != "auto" else "daqp" if small else "piqp"](H, rows, form.n_moves, E)
-        self.solvers = [chosen, Piqp(H, rows, form.n_moves)] if solver == "auto" and E is None else [chosen]
-        self._n_slacks = len(soft)
-        if chosen.name == "daqp":  # factorises now, so that no cycle pays for it
-            wide = np.ones(form.n_moves + rows.shape[0])
+        has_limit = np.isfinite(scaled_tuning.mv.low) | np.isfinite(scaled_tuning.mv.high)
+        self._limited_moves = np.flatnonzero(np.tile(has_limit[on], len(prediction.block_ends)))
+        mv_rows = form.block_end_rows()[self._limited_moves]  # of U
+
+        A = _constraint_matrix(form, mv_rows, soft_rows, p)
+        H = sparse.block_diag([(H + H.T) / 2, sparse.eye_array(self._n_slacks)], format="csr")
+        n_cv = form.augmented.n_cv
+        row_tags = np.append(n_cv + mv_rows % form.n_on, soft_rows % n_cv)
+        self.solvers = _choose_solvers(form, solver, H, A, row_tags)
+        if self.solvers[0].name == "daqp":  # factorises now, so that no cycle pays for it
+            wide = np.ones(form.n_moves + A.shape[0])
             self.solvers[0].solve(np.zeros(H.shape[0]), -wide, wide)
+
+    def _add_tail(self, H: Matrix, q: Array, r: Array, s: Array) -> Matrix:
+        """H + T'P T, where T z is the change of [x; u] at the end. Keeps T'P for each cycle's gradient."""
+        form, augmented = self.form, self.form.augmented
+        n_cv, mvs = augmented.n_cv, np.flatnonzero(form.on)
+        A, B = dense(augmented.A), dense(augmented.B)[:, mvs]
+        C, D = dense(augmented.C[:n_cv]), dense(augmented.D)[:n_cv, mvs]
+        lqr = tail(A, B, C, D, q, r, s)
+        if lqr is None:
+            self.note = "the MVs that are on cannot make the model settle, so the plan has no tail"
+            return H
+        P, _ = lqr
+        T = sparse.vstack([sparse.csr_array(form.X), sparse.csr_array(form.U[-form.n_on :])], format="csr")
+        self._tail_variables = np.unique(T.indices)  # few of the sparse formulation's z bear on the end
+        T = dense(T[:, self._tail_variables])
+        self._tail_gradient = T.T @ P
+        selection = sparse.eye_array(H.shape[0], format="csr")[self._tail_variables]
+        return H + selection.T @ sparse.csr_array(self._tail_gradient @ T) @ selection
 
     def solve(
         self, reference: Reference, offsets: Offsets, end: SteadyPoint, band: Array, active: Array | None
     ) -> tuple[Solution, str]:
-        """The solution, and the name of the solver that gave it."""
-        form, on = self.form, self.form.on
-        at, n_cv, n_blocks = form.prediction.points - 1, form.augmented.n_cv, len(form.prediction.ends)
-        y = offsets.y[at, :n_cv].ravel()
-        error = y - reference.y_ref[at].ravel()
+        """The solution, and the name of the solver that gave it. `end` is the target at the end of the horizon."""
+        at_points = self.form.prediction.points - 1
+        y = offsets.y[at_points, : self.form.augmented.n_cv].ravel()
+        error = y - reference.y_ref[at_points].ravel()
+        f = self._gradient(reference, offsets, end, error)
+        low = self._limits(-reference.down, reference.u_low - reference.u_now, reference.y_low, -band, y, error)
+        high = self._limits(reference.up, reference.u_high - reference.u_now, reference.y_high, band, y, error)
+        return self.solve_qp(f, low, high, offsets.e, active)
+
+    def _gradient(self, reference: Reference, offsets: Offsets, end: SteadyPoint, error: Array) -> Array:
+        """The QP's linear term, from the CVs' errors at z = 0."""
+        on = self.form.on
         f = self._YT @ (self._q * error)
         if self._r.any():
             f += self._UT @ (self._r * (reference.u_now - reference.u_ref)[:, on].ravel())
-        if self._tail is not None:
-            f[self._tail_rows] += self._tail @ np.concatenate([offsets.x_end - end.x, (reference.u_now - end.u)[on]])
+        if self._tail_gradient is not None:
+            end_error = np.concatenate([offsets.x_end - end.x, (reference.u_now - end.u)[on]])
+            f[self._tail_variables] += self._tail_gradient @ end_error
+        return np.concatenate([f, np.zeros(self._n_slacks)])
 
-        limits, bands = self._limit_rows, self._band_rows
-        low, high = (
-            np.concatenate(
-                [
-                    move[on][None].repeat(n_blocks, axis=0).ravel(),
-                    (u - reference.u_now)[:, on].ravel()[self._bounded],
-                    y_limit[limits % n_cv] - y[limits],
-                    side * band[bands % n_cv] - error[bands],
-                ]
-            )
-            for side, move, u, y_limit in (
-                (-1, -reference.down, reference.u_low, reference.y_low),
-                (1, reference.up, reference.u_high, reference.y_high),
-            )
+    def _limits(self, move: Array, u_change: Array, y_limit: Array, band: Array, y: Array, error: Array) -> Array:
+        """The QP's low or high limits, from that side's limits on the tags, and from y and its error at z = 0."""
+        on, n_cv = self.form.on, self.form.augmented.n_cv
+        n_blocks = len(self.form.prediction.block_ends)
+        return np.concatenate(
+            [
+                move[on][None].repeat(n_blocks, axis=0).ravel(),
+                u_change[:, on].ravel()[self._limited_moves],
+                y_limit[self._limit_rows % n_cv] - y[self._limit_rows],
+                band[self._band_rows % n_cv] - error[self._band_rows],
+            ]
         )
-        return self.solve_qp(np.concatenate([f, np.zeros(self._n_slacks)]), low, high, offsets.e, active)
 
     def solve_qp(
         self, f: Array, low: Array, high: Array, e: Array | None, active: Array | None
     ) -> tuple[Solution, str]:
+        """Tries each solver in turn, until one gives a point."""
         for solver in self.solvers:
             limits = self._with_forced_moves(low, high) if solver.name == "piqp" else (low, high)
             solution = solver.solve(f, *limits, e, active)
@@ -144,13 +143,67 @@ class Problem:
 
         Stated as an MV limit that only the largest moves can meet, they leave no interior, and PIQP stalls.
         """
-        low, high, moves = low.copy(), high.copy(), self._bounded
-        rows = self.form.n_moves + np.arange(len(moves))
-        cycles = self.form.prediction.ends[moves // self.form.n_on] * (1 - 1e-8)
-        down, up = high[rows] < cycles * low[moves], low[rows] > cycles * high[moves]
-        high[moves[down]], high[rows[down]] = low[moves[down]], np.inf
-        low[moves[up]], low[rows[up]] = high[moves[up]], -np.inf
+        low, high = low.copy(), high.copy()
+        moves = self._limited_moves
+        mv_rows = self.form.n_moves + np.arange(len(moves))
+        cycles = self.form.prediction.block_ends[moves // self.form.n_on] * (1 - _FORCED_MARGIN)
+        forced_down = high[mv_rows] < cycles * low[moves]
+        forced_up = low[mv_rows] > cycles * high[moves]
+        high[moves[forced_down]] = low[moves[forced_down]]
+        high[mv_rows[forced_down]] = np.inf
+        low[moves[forced_up]] = high[moves[forced_up]]
+        low[mv_rows[forced_up]] = -np.inf
         return low, high
+
+
+def _slack_weights(form: Formulation, scaled_tuning: ScaledTuning) -> tuple[Array, Array]:
+    """For each row of Y, the weight p on its limit's slack and on its dead band's. 0 where it has no such slack.
+
+    Limits are checked at fewer points the more CVs have them, which is our own rule.
+    """
+    prediction = form.prediction
+    n_points = len(prediction.points)
+    n_limited = max(int(scaled_tuning.limited.sum()), 1)
+    checked = thinning(n_points, max(_MOST_LIMIT_ROWS // n_limited, _FEWEST_LIMIT_POINTS)) - 1
+    limit_weights = np.zeros((n_points, form.augmented.n_cv))
+    limit_weights[checked] = np.outer(np.diff(prediction.points[checked], prepend=0), scaled_tuning.limit_weight)
+    band_weights = np.outer(prediction.spacing, scaled_tuning.band_weight)
+
+    responds = np.asarray(abs(form.Y).sum(axis=1)).ravel() > _NO_EFFECT  # not so before the dead time is over
+    return (
+        np.where(responds, limit_weights.ravel(), 0.0) / scaled_tuning.size,
+        np.where(responds, band_weights.ravel(), 0.0) / scaled_tuning.size,
+    )
+
+
+def _constraint_matrix(form: Formulation, mv_rows: Array, soft_rows: Array, p: Array) -> Matrix:
+    """Those rows of U, and then those rows of Y less their slacks.
+
+    Each slack is scaled by the root of its weight p, which keeps the Hessian's diagonal of like size.
+    """
+    n_slacks = len(soft_rows)
+    on_z = sparse.vstack([sparse.csr_array(form.U[mv_rows]), sparse.csr_array(form.Y[soft_rows])])
+    no_slack = sparse.csr_array((len(mv_rows), n_slacks))
+    on_slacks = sparse.vstack([no_slack, -sparse.diags_array(p**-0.5, shape=(n_slacks, n_slacks))])
+    return sparse.hstack([on_z, on_slacks])
+
+
+def _choose_solvers(form: Formulation, solver: str, H: Matrix, A: Matrix, row_tags: Array) -> list[Qp]:
+    """The solver asked for, or for "auto" the best for the problem's shape and any fallback.
+
+    `row_tags` numbers the CV or MV of each row of A.
+    """
+    if form.E is not None:
+        n_slacks = H.shape[0] - form.E.shape[1]
+        E = sparse.hstack([form.E, sparse.csr_array((form.E.shape[0], n_slacks))], format="csr")
+        return [SOLVERS["piqp" if solver == "auto" else solver](H, A, form.n_moves, E)]
+    if solver != "auto":
+        return [SOLVERS[solver](H, A, form.n_moves, None)]
+    largest_for_daqp = 2 * _LARGEST_FOR_DAQP if form.n_moves <= _FEW_MOVES else _LARGEST_FOR_DAQP
+    fallback = Piqp(H, A, form.n_moves)
+    if H.shape[0] <= largest_for_daqp:
+        return [SOLVERS["daqp"](H, A, form.n_moves, None), fallback]
+    return [Interior(H, A, form.n_moves, row_tags), fallback]
 
 
 def _gram(M: Matrix, weights: Array) -> Matrix:

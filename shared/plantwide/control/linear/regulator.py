@@ -18,145 +18,206 @@ from plantwide.solvers.matrices import compact, dense
 
 MAX_VARIABLES = 4000  # moves, of a condensed problem
 MAX_SPARSE_VARIABLES = 300_000
-MAX_DENSE_STATES = 1500
+MAX_DENSE_STATES = 1500  # for the Riccati equation
 _FEW_STATES, _MANY_VARIABLES = 40, 700  # with both, the sparse form is the faster
-_KEPT = 4  # built problems
-_GROWTH = {"auto": 1e3, "condensed": 1e6}  # over the horizon; beyond it condensing loses too many digits
+_CACHED_PROBLEMS = 4  # so that switching a tag off and on again builds nothing
+_MOST_GROWTH = {"auto": 1e3, "condensed": 1e6}  # over the horizon; beyond it condensing loses too many digits
 
 
 class Regulator:
-    """Its state is the set of limits that were active, which starts the next solve warm."""
+    """Linear MPC: plans the moves to the target, by the QP of `problem` or the LP of `l1_problem`.
+
+    Its state is the set of limits that were active, which starts the next solve warm.
+    """
 
     def __init__(self, augmented: AugmentedModel) -> None:
+        self.augmented = augmented
+        self.prediction = Prediction(augmented)
+        self.scaled_tuning = ScaledTuningCache(augmented)
+        self._problems: dict[bytes, Problem] = {}  # the one used last comes last
+        self._last_formulation: Formulation | None = None
+        self._n_moves = augmented.n_u * len(self.prediction.block_ends)
+
         spec = augmented.controller.spec
-        self.augmented, self.prediction, self.scaled_tuning = (
-            augmented,
-            Prediction(augmented),
-            ScaledTuningCache(augmented),
-        )
-        self._problems: dict[bytes, Problem] = {}
-        self._last_form: Formulation | None = None
-        asked = "condensed" if spec.formulation == "auto" and spec.solver == "daqp" else spec.formulation
-        digits = self.prediction.steps * math.log(max(augmented.timing.growth, 1.0))
-        too_steep = digits > math.log(_GROWTH.get(asked, math.inf))
-        if too_steep and asked == "condensed":
+        requested = "condensed" if spec.formulation == "auto" and spec.solver == "daqp" else spec.formulation
+        self._always_sparse = self._needs_sparse(requested)
+        self._check_size(requested)
+
+    def _needs_sparse(self, requested: str) -> bool:
+        """Whether the formulation is sparse whatever the tuning. Raises if it has to be and may not be."""
+        log_growth = self.prediction.steps * math.log(max(self.augmented.timing.growth, 1.0))
+        too_unstable = log_growth > math.log(_MOST_GROWTH.get(requested, math.inf))
+        if too_unstable and requested == "condensed":
             raise ModelError("the model is too unstable to condense over this horizon; use the sparse formulation")
-        n_moves = augmented.n_u * len(self.prediction.ends)
-        self._sparse = asked == "sparse" or too_steep or (asked == "auto" and n_moves > MAX_VARIABLES)
-        size = self.prediction.steps * (augmented.model.n_x + augmented.n_u) + n_moves if self._sparse else n_moves
-        if asked != "lqr" and size > (limit := MAX_SPARSE_VARIABLES if self._sparse else MAX_VARIABLES):
+        return requested == "sparse" or too_unstable or (requested == "auto" and self._n_moves > MAX_VARIABLES)
+
+    def _check_size(self, requested: str) -> None:
+        n_x = self.augmented.model.n_x
+        size, limit = self._n_moves, MAX_VARIABLES
+        if self._always_sparse:
+            size += self.prediction.steps * (n_x + self.augmented.n_u)
+            limit = MAX_SPARSE_VARIABLES
+        if requested != "lqr" and size > limit:
             raise ModelError(
                 f"its problem has {size} variables, and the limit is {limit}; shorten or block the horizon"
             )
-        if (asked == "lqr" or self.prediction.exact_tail) and augmented.model.n_x > MAX_DENSE_STATES:
+        if (requested == "lqr" or self.prediction.exact_tail) and n_x > MAX_DENSE_STATES:
             raise ModelError(f"an LQR gain or an unstable model's tail takes at most {MAX_DENSE_STATES} states")
 
-    def _form(self, scaled_tuning: ScaledTuning) -> Formulation:
-        augmented, points, last = self.augmented, len(self.prediction.points), self._last_form
-        size = augmented.n_u * len(self.prediction.ends) + points * np.count_nonzero(scaled_tuning.band_weight)
-        free_to_choose = (augmented.controller.spec.formulation, augmented.controller.spec.solver) == ("auto", "auto")
-        few_states = free_to_choose and augmented.model.n_x <= _FEW_STATES and size > _MANY_VARIABLES
-        kind = Sparse if self._sparse or few_states else Condensed
-        if not isinstance(last, kind) or not np.array_equal(last.on, scaled_tuning.mv.on):
-            self._last_form = last = kind(self.prediction, scaled_tuning.mv.on)
-        return last
+    def _formulation(self, scaled_tuning: ScaledTuning) -> Formulation:
+        """For the MVs that are on. The last one serves again if it can."""
+        kind = Sparse if self._always_sparse or self._sparse_is_faster(scaled_tuning) else Condensed
+        form = self._last_formulation
+        if not isinstance(form, kind) or not np.array_equal(form.on, scaled_tuning.mv.on):
+            self._last_formulation = form = kind(self.prediction, scaled_tuning.mv.on)
+        return form
+
+    def _sparse_is_faster(self, scaled_tuning: ScaledTuning) -> bool:
+        spec = self.augmented.controller.spec
+        if spec.formulation != "auto" or spec.solver != "auto":
+            return False
+        n_band_slacks = len(self.prediction.points) * int(np.count_nonzero(scaled_tuning.band_weight))
+        return self.augmented.model.n_x <= _FEW_STATES and self._n_moves + n_band_slacks > _MANY_VARIABLES
 
     def problem(self, scaled_tuning: ScaledTuning, has_mv_target: bool) -> Problem:
-        rest_weight, bounded = (
-            scaled_tuning.rest_weight(has_mv_target),
-            np.isfinite(scaled_tuning.mv.low) | np.isfinite(scaled_tuning.mv.high),
-        )
-        parts = (
+        """The QP for this tuning. It is built anew only if something that its matrices depend on has changed."""
+        rest_weight = scaled_tuning.rest_weight(has_mv_target)
+        has_limit = np.isfinite(scaled_tuning.mv.low) | np.isfinite(scaled_tuning.mv.high)
+        key = _cache_key(
             scaled_tuning.mv.on,
-            bounded,
+            has_limit,
             scaled_tuning.weight,
             scaled_tuning.move_weight,
             rest_weight,
             scaled_tuning.limit_weight,
             scaled_tuning.band_weight,
         )
-        key = b"".join(part.tobytes() for part in parts)
         problem = self._problems.pop(key, None)
         if problem is None:
-            problem = Problem(
-                self._form(scaled_tuning), scaled_tuning, rest_weight, self.augmented.controller.spec.solver
-            )
-        self._problems = dict([*self._problems.items(), (key, problem)][-_KEPT:])
+            solver = self.augmented.controller.spec.solver
+            problem = Problem(self._formulation(scaled_tuning), scaled_tuning, rest_weight, solver)
+        self._problems[key] = problem
+        if len(self._problems) > _CACHED_PROBLEMS:
+            least_recent = next(iter(self._problems))
+            del self._problems[least_recent]
         return problem
 
     def step(self, active: Array | None, inputs: ControlInputs) -> tuple[Array | None, Plan]:
-        augmented, prediction, estimate, target = self.augmented, self.prediction, inputs.estimate, inputs.target
+        augmented, prediction = self.augmented, self.prediction
+        estimate, target = inputs.estimate, inputs.target
         assert target is not None
-        scaled_tuning, N = self.scaled_tuning(inputs.tuning), augmented.horizon
-        reference = reference_of(augmented, scaled_tuning, inputs, target, prediction.ends, prediction.steps)
-        change = np.zeros((prediction.steps, augmented.n_u))
-        if scaled_tuning.only_bands or not scaled_tuning.mv.on.any():
-            y = prediction.free(estimate.x, estimate.d, reference.u_now, reference.v)[0]
-            if not scaled_tuning.mv.on.any() or stays_in_bands(
-                augmented, scaled_tuning, inputs, reference, np.arange(len(y)), y
-            ):
-                return None, finish(
-                    augmented, scaled_tuning, inputs, reference, change[:N], y[:N], Status.OPTIMAL, "none"
-                )
+        scaled_tuning = self.scaled_tuning(inputs.tuning)
+        reference = reference_of(augmented, scaled_tuning, inputs, target, prediction.block_ends, prediction.steps)
+        if (plan := self._plan_without_moves(scaled_tuning, inputs, reference)) is not None:
+            return None, plan
+
         if scaled_tuning.l1:
-            form, note = self._form(scaled_tuning), ""
+            form = self._formulation(scaled_tuning)
             offsets = form.offsets(estimate, reference)
             bands = l1_bands(augmented, scaled_tuning, inputs, prediction.steps)
-            solution, solver = solve_l1(form, scaled_tuning, reference, offsets, bands), "highs"
+            solution = solve_l1(form, scaled_tuning, reference, offsets, bands)
+            solver = "highs"
+            note = ""
         else:
             problem = self.problem(scaled_tuning, target.has_mv_target)
-            form, note = problem.form, problem.note
+            form = problem.form
             offsets = form.offsets(estimate, reference)
             solution, solver = problem.solve(reference, offsets, target.end, scaled_tuning.band, active)
+            note = problem.note
         if solution.x is None or solution.multipliers is None:
             return None, no_plan(solution.status, solver, solution.detail)
-        z = solution.x[: form.U.shape[1]]
-        change[:, scaled_tuning.mv.on] = prediction.made @ z[: form.n_moves].reshape(len(prediction.ends), -1)
+
+        z = solution.x[: form.U.shape[1]]  # without the slacks
+        moves = z[: form.n_moves].reshape(len(prediction.block_ends), -1)
+        change = np.zeros((prediction.steps, augmented.n_u))
+        change[:, scaled_tuning.mv.on] = prediction.moves_made @ moves
         y = form.outputs(z, change, offsets, estimate, reference)
+        N = augmented.horizon
         plan = finish(augmented, scaled_tuning, inputs, reference, change[:N], y[:N], solution.status, solver)
+        if note:
+            plan = replace(plan, detail=note)
         active = np.sign(solution.multipliers).astype(np.int32) if solver == "daqp" else None
-        return active, replace(plan, detail=note) if note else plan
+        return active, plan
+
+    def _plan_without_moves(
+        self, scaled_tuning: ScaledTuning, inputs: ControlInputs, reference: Reference
+    ) -> Plan | None:
+        """The free response, if no MV is on, or if only bands matter and the CVs will stay in them. Else None."""
+        augmented, estimate = self.augmented, inputs.estimate
+        can_move = scaled_tuning.mv.on.any()
+        if can_move and not scaled_tuning.only_bands:
+            return None
+        y, _ = self.prediction.free_response(estimate.x, estimate.d, reference.u_now, reference.v)
+        if can_move and not stays_in_bands(augmented, scaled_tuning, inputs, reference, np.arange(len(y)), y):
+            return None
+        N = augmented.horizon
+        no_change = np.zeros((N, augmented.n_u))
+        return finish(augmented, scaled_tuning, inputs, reference, no_change, y[:N], Status.OPTIMAL, "none")
 
 
 class Lqr(Regulator):
-    """The infinite-horizon gain, with its moves cut back to the hard limits. It does not see CV limits or preview."""
+    """The infinite-horizon gain, with its moves cut back to the hard limits. It does not see CV limits or preview.
 
-    _key, _gain = b"", None
+        move = -K ([x; u] - target)
+
+    K, (n_on, n_x + n_on), minimises the sum over all cycles of q (y - y_ref)^2 + r (u - u_ref)^2 + s move^2.
+    """
+
+    _gain_key = b""
+    _gain: Array | None = None
 
     def gain(self, scaled_tuning: ScaledTuning, has_mv_target: bool) -> Array | None:
-        augmented, mvs = self.augmented, np.flatnonzero(scaled_tuning.mv.on)
-        weights = scaled_tuning.weight, scaled_tuning.rest_weight(has_mv_target)[mvs], scaled_tuning.move_weight[mvs]
-        if (key := b"".join(part.tobytes() for part in (mvs, *weights))) != self._key:
+        """K, or None if the MVs that are on cannot make the model settle."""
+        mvs = np.flatnonzero(scaled_tuning.mv.on)
+        q = scaled_tuning.weight
+        r = scaled_tuning.rest_weight(has_mv_target)[mvs]
+        s = scaled_tuning.move_weight[mvs]
+        key = _cache_key(mvs, q, r, s)
+        if key != self._gain_key:
+            augmented, n_cv = self.augmented, self.augmented.n_cv
             A, B, C, D = (dense(M) for M in (augmented.A, augmented.B, augmented.C, augmented.D))
-            found = tail(A, B[:, mvs], C[: augmented.n_cv], D[: augmented.n_cv, mvs], *weights)
-            self._key, self._gain = key, None if found is None else found[1]
+            lqr = tail(A, B[:, mvs], C[:n_cv], D[:n_cv, mvs], q, r, s)
+            self._gain = None if lqr is None else lqr[1]
+            self._gain_key = key
         return self._gain
 
     def step(self, active: Array | None, inputs: ControlInputs) -> tuple[Array | None, Plan]:
-        augmented, target, scaled_tuning = self.augmented, inputs.target, self.scaled_tuning(inputs.tuning)
+        augmented, target = self.augmented, inputs.target
         assert target is not None
+        scaled_tuning = self.scaled_tuning(inputs.tuning)
         reference = reference_of(augmented, scaled_tuning, inputs, target, np.ones(1), augmented.horizon)
         K = self.gain(scaled_tuning, target.has_mv_target)
         if K is None:
             return None, no_plan(Status.INFEASIBLE, "lqr", "the MVs that are on cannot make the model settle")
-        u, y = self._roll_out(K, scaled_tuning, inputs, target, reference)
+        u, y = self._closed_loop(K, scaled_tuning, inputs, target, reference)
         return None, finish(augmented, scaled_tuning, inputs, reference, u - reference.u_now, y, Status.OPTIMAL, "lqr")
 
-    def _roll_out(
+    def _closed_loop(
         self, K: Array, scaled_tuning: ScaledTuning, inputs: ControlInputs, target: Target, reference: Reference
     ) -> tuple[Array, Array]:
-        augmented, on, n_u, u = self.augmented, scaled_tuning.mv.on, self.augmented.n_u, reference.u_now
-        gain = np.zeros((n_u, augmented.model.n_x + n_u))
-        gain[np.ix_(on, np.append(np.ones(augmented.model.n_x, dtype=bool), on))] = K
-        others, goal = np.append(0 * u, reference.v[0]), np.append(target.now.x, target.now.u)
-        push = augmented.B @ others + augmented.Bd @ inputs.estimate.d
-        step, pull = compact(np.hstack([dense(augmented.A), dense(augmented.B)[:, :n_u]])), gain @ goal
-        z, Z = np.append(inputs.estimate.x, u), np.empty((augmented.horizon, len(goal)))
-        x, u = z[:-n_u], z[-n_u:]
-        for row in Z:
-            wanted = np.minimum(np.maximum(u + pull - gain @ z, scaled_tuning.mv.low), scaled_tuning.mv.high)
-            u += np.minimum(np.maximum(wanted - u, -reference.down), reference.up)
-            x[:] = step @ z + push
+        """The MVs (horizon, n_u) and the outputs (horizon, n_y) under the clipped control law, with z = [x; u]."""
+        augmented, mv = self.augmented, scaled_tuning.mv
+        n_x, n_u = augmented.model.n_x, augmented.n_u
+        d = inputs.estimate.d
+        gain = np.zeros((n_u, n_x + n_u))  # K, with zeros for the MVs that are off
+        gain[np.ix_(mv.on, np.append(np.ones(n_x, dtype=bool), mv.on))] = K
+        feedforward = gain @ np.append(target.now.x, target.now.u)
+        AB = compact(np.hstack([dense(augmented.A), dense(augmented.B)[:, :n_u]]))
+        w_others = np.append(np.zeros(n_u), reference.v[0])
+        x_offset = augmented.B @ w_others + augmented.Bd @ d
+        y_offset = augmented.D @ w_others + augmented.Cd @ d
+
+        z = np.append(inputs.estimate.x, reference.u_now)
+        x, u = z[:n_x], z[n_x:]  # views, through which the loop updates z
+        trajectory = np.empty((augmented.horizon, len(z)))
+        for row in trajectory:
+            u_next = np.minimum(np.maximum(u + feedforward - gain @ z, mv.low), mv.high)
+            u += np.minimum(np.maximum(u_next - u, -reference.down), reference.up)
+            x[:] = AB @ z + x_offset
             row[:] = z
-        U, standing = Z[:, -n_u:], augmented.D @ others + augmented.Cd @ inputs.estimate.d
-        return U, (augmented.C @ Z[:, :-n_u].T).T + U @ dense(augmented.D)[:, :n_u].T + standing
+        X, U = trajectory[:, :n_x], trajectory[:, n_x:]
+        return U, (augmented.C @ X.T).T + U @ dense(augmented.D)[:, :n_u].T + y_offset
+
+
+def _cache_key(*arrays: Array) -> bytes:
+    return b"".join(array.tobytes() for array in arrays)
