@@ -279,5 +279,5 @@ class Session:
         """The value in the node's own type, with no status and no timestamp: many PLCs refuse any other."""
         kind = self._types[node]
         typed = bool(value) if kind == "Boolean" else float(value) if kind in _REALS else int(value) % _COUNTS[kind]
-        bare = ua.DataValue(ua.ModelVariant(typed, ua.VariantType[kind]), StatusCode=None)
+        bare = ua.DataValue(ua.Variant(typed, ua.VariantType[kind]), StatusCode=None)
         return ua.WriteValue(NodeId=self._ids[node], AttributeId=ua.AttributeIds.Value, Value=bare)

@@ -134,7 +134,7 @@ class Dcs:
     async def _show(self, node: str | None, value: Any) -> None:
         if node is not None:
             status = ua.StatusCode(Codes.BadSensorFailure if value is None else Codes.Good)
-            variant = ua.ModelVariant(value, self._types.get(node) if value is not None else None)
+            variant = ua.Variant(value, self._types.get(node) if value is not None else None)
             await self._server.write_attribute_value(self._ids[node], ua.DataValue(variant, status, datetime.now(UTC)))
 
     async def _show_readings(self) -> None:

@@ -132,7 +132,7 @@ async def test_expired_and_unreadable_requests_are_dropped_and_a_dead_workers_is
 
 def test_a_worker_stuck_in_compiled_code_is_ended():
     script = (
-        "import ctypes; from plantwide_services.runtime import worker; worker.GRACE_S = 0\n"
+        "import ctypes; from plantwide_services.process import worker; worker.GRACE_S = 0\n"
         "with worker.ended_after(0.1): ctypes.PyDLL(None).sleep(600)"  # PyDLL keeps the GIL, as a solver may
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=60)

@@ -48,7 +48,8 @@ def test_an_operator_acknowledges_a_trip_and_returns_the_mv_to_service(page, vis
 
     open_tab(page, "Operate")
     traces(page, "Trend of air")
-    assert "fuel" not in app.cycle(STEADY | {"fuel": 45})["moves"]
+    for _ in range(3):
+        assert "fuel" not in app.cycle(STEADY | {"fuel": 45})["moves"]
     press(page, "Return fuel to service")
     confirm(page, "Return to service")
     assert abs(app.cycle(STEADY | {"fuel": 45})["moves"]["fuel"] - 45) <= 1

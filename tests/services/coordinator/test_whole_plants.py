@@ -32,7 +32,7 @@ def test_the_reactor_train_moves_as_in_simulate(deploy):
     assert_moves_are_simulates(app, source, "grade-change")
     state = app.get()
     assert {name: part["failed"] for name, part in state["controllers"].items()} == dict.fromkeys(
-        Layout(parse_application(source)).units, False
+        Layout(parse_application(source)).controllers, False
     )
     assert {("reactor1", "column1", "forecast")} <= {(e["from"], e["to"], e["kind"]) for e in state["exchanges"]}
     assert state["rounds"] == app.get("/cycles/0")["rounds"] == 1

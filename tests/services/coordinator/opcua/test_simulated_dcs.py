@@ -131,8 +131,8 @@ def test_status_codes_timestamps_and_flags_reach_the_cycle(controlling, write):
 
 def test_the_dcs_refuses_a_move_from_an_old_epoch_or_of_another_type(controlling, dcs, write):
     node = LINK["nodes"]["power"]["write"]
-    assert write({LINK["epoch"]: ua.ModelVariant(0, ua.VariantType.UInt32), node: 3.0}) == ["BadInvalidState"] * 2
-    assert write({node: ua.ModelVariant(3.0, ua.VariantType.Float)}) == ["BadTypeMismatch"]
+    assert write({LINK["epoch"]: ua.Variant(0, ua.VariantType.UInt32), node: 3.0}) == ["BadInvalidState"] * 2
+    assert write({node: ua.Variant(3.0, ua.VariantType.Float)}) == ["BadTypeMismatch"]
     assert 3 not in taken(dcs)
 
 
