@@ -142,7 +142,12 @@ def test_a_schedule_changes_model_by_region_without_a_bump():
     loop = Loop(data)
     records = [loop.step({"u": 2, "y": 3, "rate": rate}) for rate in (9.5, 10.5, 11.5, 9.5, 8.5)]
     assert [record.controllers["c"].model for record in records] == ["model", "model", "fast", "fast", "model"]
-    assert [record.moves["u"] for record in records[2:4]] == pytest.approx([2, 2], abs=1e-9)
+
+    # Only the first model feeds the rate forward, so a plant at rest that leaps into the other region gets no move.
+    loop = Loop(data)
+    records = [loop.step({"u": 2, "y": 3, "rate": rate}) for rate in (9.5, 11.5, 9.5)]
+    assert [record.controllers["c"].model for record in records] == ["model", "fast", "fast"]
+    assert [record.moves["u"] for record in records] == pytest.approx([2, 2, 2], abs=1e-9)
 
 
 @pytest.mark.parametrize(
