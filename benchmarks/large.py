@@ -16,7 +16,7 @@ from scipy import sparse
 import plantwide
 from benchmarks.measuring import publish
 from benchmarks.plants import generated_plant
-from plantwide.control.linear.problem import Problem
+from plantwide.control.linear.problem import RegulatorQp
 from plantwide.solvers.matrices import dense
 
 _UPSET, _CYCLES = 20, 6
@@ -25,17 +25,17 @@ _HUGE, _PATIENCE_S = 1e30, 30
 
 def _ours(n_mvs: int, scattered: bool) -> tuple[list[Any], list[tuple[Any, ...]]]:
     """A row of the table, and each cycle's QP with our answer and its time."""
-    solved, original = [], Problem.solve_qp
+    solved, original = [], RegulatorQp.solve_qp
 
-    def noted(problem: Problem, f: Any, low: Any, high: Any, *rest: Any) -> Any:
+    def noted(problem: RegulatorQp, f: Any, low: Any, high: Any, *rest: Any) -> Any:
         started = time.perf_counter()
         solution, name = original(problem, f, low, high, *rest)
         solved.append((problem.solvers[0], f, low, high, solution.x, time.perf_counter() - started))
         return solution, name
 
-    Problem.solve_qp = noted  # type: ignore[method-assign, assignment]
+    RegulatorQp.solve_qp = noted  # type: ignore[method-assign, assignment]
     run = plantwide.simulate(plantwide.loads(generated_plant(n_mvs, 2 * n_mvs, scattered=scattered)))
-    Problem.solve_qp = original  # type: ignore[method-assign]
+    RegulatorQp.solve_qp = original  # type: ignore[method-assign]
     assert not run.failed_cycles, run.notes
     after, memory = run.cycle_ms[_UPSET:] / 1000, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     solver = max(seconds for *_, seconds in solved[_UPSET:])

@@ -9,7 +9,8 @@ from plantwide.application.controllers import MAX_HORIZON
 from plantwide.application.formulas import Formulas
 from plantwide.application.grammar import Node
 from plantwide.application.models import Equations, StateSpace
-from plantwide.control import defaults, disturbances
+from plantwide.control import defaults
+from plantwide.control.disturbances import Disturbance, choose_disturbances, disturbance_matrices
 from plantwide.coordination.layout import ControllerLayout
 from plantwide.messages import Array, ModelVariant
 from plantwide.models.building import Linearised, linear_form, linearise
@@ -28,7 +29,7 @@ class AugmentedModel:
 
         x  (n_x,)  states
         w  (n_w,)  inputs: the controller's n_u MVs u, then the other inputs v
-        d  (n_d,)  disturbances, one for each of `entries`
+        d  (n_d,)  disturbances, one for each of `disturbances`
         y  (n_y,)  outputs: the n_cv CVs, then those that other controllers need
         a  (n_a,)  the levels of the integrating modes
 
@@ -65,8 +66,10 @@ class AugmentedModel:
         self.v_scaling = self.w_scaling.part(self.n_u)
 
         with errors_located_at(*self.place, "estimator"):
-            self.entries: list[disturbances.Entry] = base.entries if base else self._disturbances(with_parameters)
-            Bd, Cd = disturbances.matrices(with_parameters, self.entries, self.n_cv, self.timing.window)
+            self.disturbances: list[Disturbance] = (
+                base.disturbances if base else self._choose_disturbances(with_parameters)
+            )
+            Bd, Cd = disturbance_matrices(with_parameters, self.disturbances, self.n_cv, self.timing.window)
         self.A, self.B, self.Bd = compact(model.A), compact(model.B), compact(Bd)
         self.C, self.D, self.Cd = compact(model.C), compact(model.D), compact(Cd)
 
@@ -110,9 +113,9 @@ class AugmentedModel:
             raise ModelError("its numbers are too large or too far apart to work with")
         return replace(model, C=model.C[:n_y], D=model.D[:n_y])
 
-    def _disturbances(self, with_parameters: LinearModel) -> list[disturbances.Entry]:
+    def _choose_disturbances(self, with_parameters: LinearModel) -> list[Disturbance]:
         of_curves = not isinstance(self.app.models[self._model_name], Equations | StateSpace)
-        return disturbances.choose(with_parameters, self.steady_state, self.controller, self.timing.window, of_curves)
+        return choose_disturbances(with_parameters, self.steady_state, self.controller, self.timing.window, of_curves)
 
     def _steady_gains(self, B: Matrix, D: Matrix) -> tuple[Matrix, Array, Array]:
         """The steady x, y and imbalance per unit of the inputs that enter through B and D."""
@@ -134,25 +137,27 @@ class AugmentedModel:
         """Engineering units in one scaled unit of each disturbance; for a state, per time unit."""
         per_time = 1 / ((self.timing.window - self.model.memory) * self.app.cycle_time)
         scales = {"input": self.scales.w, "parameter": self.scales.w, "state": self.scales.x * per_time}
-        return np.array([scales.get(entry.kind, self.scales.y)[entry.index] for entry in self.entries])
+        return np.array(
+            [scales.get(disturbance.kind, self.scales.y)[disturbance.index] for disturbance in self.disturbances]
+        )
 
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
         """Low and high on [x; d], scaled: those of an equations model's states and estimated parameters."""
         ode, x0, n_x = self.linearised.ode, self.linearised.x0, self.model.n_x
         equations = self.app.models[self._model_name]
-        low = np.full(n_x + len(self.entries), -np.inf)
-        high = np.full(n_x + len(self.entries), np.inf)
+        low = np.full(n_x + len(self.disturbances), -np.inf)
+        high = np.full(n_x + len(self.disturbances), np.inf)
         if not (ode and isinstance(equations, Equations)):
             return low, high
         low[:n_x] = (ode.x_low - x0) / self.scales.x
         high[:n_x] = (ode.x_high - x0) / self.scales.x
-        for k, entry in enumerate(self.entries, n_x):
-            if entry.kind == "parameter" and (parameter := equations.parameters.get(entry.name)):
+        for k, disturbance in enumerate(self.disturbances, n_x):
+            if disturbance.kind == "parameter" and (parameter := equations.parameters.get(disturbance.name)):
                 if parameter.low is not None:
-                    low[k] = (parameter.low - parameter.value) / self.scales.w[entry.index]
+                    low[k] = (parameter.low - parameter.value) / self.scales.w[disturbance.index]
                 if parameter.high is not None:
-                    high[k] = (parameter.high - parameter.value) / self.scales.w[entry.index]
+                    high[k] = (parameter.high - parameter.value) / self.scales.w[disturbance.index]
         return low, high
 
     @property
@@ -164,9 +169,9 @@ class AugmentedModel:
         """About how far the MVs can move the economic objective, per cycle; 1 if there is none."""
         if not self.formulas or self.formulas.objective is None:
             return 1.0
-        return self.size_of(self.formulas.objective) / self._formula_cycles
+        return self.formula_scale(self.formulas.objective) / self._formula_cycles
 
-    def size_of(self, formula: Node) -> float:
+    def formula_scale(self, formula: Node) -> float:
         """How far the MVs can move a formula's value."""
         assert self.formulas is not None
         first_term = len(self.scales.y) - len(self.formulas.terms)
@@ -195,7 +200,7 @@ class AugmentedModel:
         stated = (spec.control_horizon or 0, sum(spec.blocking or []), max(spec.coincidence_points or [0]))
         return min(max(by_model, *stated), MAX_HORIZON)
 
-    def at_rest(self, w: Array, y: Array) -> tuple[Array, Array]:
+    def steady_state_at(self, w: Array, y: Array) -> tuple[Array, Array]:
         """The x and d of the steady state with these inputs and CVs. A CV that is NaN is left out.
 
         It solves, by least squares and with the least norm,
@@ -204,7 +209,7 @@ class AugmentedModel:
             Rd d       =   - Rw w
         """
         read = np.flatnonzero(~np.isnan(y))
-        n_d, n_a = len(self.entries), self.steady_state.n_a
+        n_d, n_a = len(self.disturbances), self.steady_state.n_a
         matrix = np.block([[self.Gd[read], self.steady_state.H[read]], [self.Rd, np.zeros((n_a, n_a))]])
         right_side = np.concatenate([y[read] - self.Gw[read] @ w, -self.Rw @ w])
         solution = np.linalg.lstsq(matrix, right_side)[0]

@@ -9,17 +9,17 @@ import numpy as np
 from plantwide.application.application import Application
 from plantwide.control.augmented_model import AugmentedModel
 from plantwide.control.estimation.extended import ExtendedFilter
-from plantwide.control.estimation.filters import Filter
+from plantwide.control.estimation.filters import Estimator
 from plantwide.control.estimation.late_results import step_with_labs
 from plantwide.control.estimation.linear import LinearFilter
 from plantwide.control.estimation.moving_horizon import MovingHorizon
 from plantwide.control.linear.regulator import Lqr, Regulator
 from plantwide.control.nonlinear.nmpc import Nmpc
 from plantwide.control.nonlinear_model import NonlinearModel
-from plantwide.control.targets.batch import BatchSelector
-from plantwide.control.targets.linear import LinearSelector
-from plantwide.control.targets.nonlinear import NonlinearSelector
-from plantwide.control.targets.selector import Selector
+from plantwide.control.targets.batch import BatchTargetSelector
+from plantwide.control.targets.linear import LinearTargetSelector
+from plantwide.control.targets.nonlinear import NonlinearTargetSelector
+from plantwide.control.targets.selector import TargetSelector
 from plantwide.coordination.layout import ControllerLayout, Layout
 from plantwide.coordination.settings import Settings
 from plantwide.messages import BlockCall, BlockReply, ControlInputs, Estimate, FilterState, Measurement, ModelVariant
@@ -37,17 +37,17 @@ class ControllerBlocks:
         self._nonlinear = NonlinearModel(augmented) if augmented.controller.kind == "nmpc" else None
 
     @cached_property
-    def estimator(self) -> Filter:
+    def estimator(self) -> Estimator:
         kalman = ExtendedFilter(self._nonlinear) if self._nonlinear else LinearFilter(self.augmented)
         if self.augmented.controller.spec.estimator.type == "mhe":
             return MovingHorizon(kalman, self._nonlinear)
         return kalman
 
     @cached_property
-    def target(self) -> Selector | BatchSelector:
+    def target(self) -> TargetSelector | BatchTargetSelector:
         if self.augmented.controller.spec.batch:
-            return BatchSelector(self.augmented)
-        return NonlinearSelector(self._nonlinear) if self._nonlinear else LinearSelector(self.augmented)
+            return BatchTargetSelector(self.augmented)
+        return NonlinearTargetSelector(self._nonlinear) if self._nonlinear else LinearTargetSelector(self.augmented)
 
     @cached_property
     def regulator(self) -> Regulator | Nmpc:
@@ -94,7 +94,7 @@ class Blocks:
                 variant = ModelVariant(region, settings.gains(controller))
                 controller_blocks = self.controller_blocks(controller.name, variant)
                 block = getattr(controller_blocks, kind if kind in ("estimator", "target") else "regulator")
-                if isinstance(block, Selector | Nmpc):
+                if isinstance(block, TargetSelector | Nmpc):
                     block.scaled_tuning(settings.tuning(controller, 0))
                 elif isinstance(block, Regulator):
                     _warm_regulator(block, settings, controller)
@@ -140,7 +140,7 @@ def _warm_regulator(block: Regulator, settings: Settings, controller: Controller
     scaled_tuning = block.scaled_tuning(settings.tuning(controller, 0))
     if scaled_tuning.l1 or not scaled_tuning.mv.on.any():
         return
-    if scaled_tuning.economics:
+    if scaled_tuning.has_economics:
         forms = [True]
     elif (scaled_tuning.limited & ~scaled_tuning.tracked).any():  # a zone CV's limit can set the MVs' target
         forms = [False, True]
@@ -150,6 +150,6 @@ def _warm_regulator(block: Regulator, settings: Settings, controller: Controller
         if isinstance(block, Lqr):
             stabilisable = block.gain(scaled_tuning, has_mv_target) is not None
         else:
-            stabilisable = not block.problem(scaled_tuning, has_mv_target).note
+            stabilisable = not block.qp(scaled_tuning, has_mv_target).note
         if not stabilisable:
             raise ModelError("its model has an unstable mode that its MVs cannot reach")

@@ -131,6 +131,16 @@ def block_count(horizon: int, n_u: int) -> int:
     return max(MAX_MOVES // n_u, MIN_BLOCKS)
 
 
+# Where the linear regulator looks at its prediction
+
+LARGEST_EXACT_TAIL = 300  # states; the Riccati equation's time grows with their cube
+MAX_PREDICTION_ENTRIES = 3e6  # of a prediction matrix, which bounds its memory and the time to multiply by it
+MIN_COINCIDENCE_POINTS = 12  # however large the controller, so that the shape of a response is still seen
+TAIL_POINTS = 5  # that stand in for an exact tail; a response is smooth by then, so a few will do
+LONGEST_TAIL = 3  # horizons; it bounds the cycles to predict for a model that settles very slowly
+MAX_LIMIT_ROWS = 300  # of CV limits, over all CVs; each adds a slack to the QP
+MIN_LIMIT_POINTS = 12  # however many CVs have limits, so that a transient cannot hide between the points
+
 # Collocation
 
 MAX_RATE_PER_ELEMENT = 1.5  # e-foldings of growth, or radians of oscillation, that one polynomial follows well

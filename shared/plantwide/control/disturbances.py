@@ -26,7 +26,7 @@ _VISIBLE = 1e-7  # the least singular value with which the CVs show an integrato
 
 
 @dataclass(frozen=True)
-class Entry:
+class Disturbance:
     """Where one disturbance enters."""
 
     kind: str  # parameter, input, output, state or innovation
@@ -34,49 +34,53 @@ class Entry:
     name: str
 
 
-def choose(
+def choose_disturbances(
     model: LinearModel, steady_state: SteadyState, controller: ControllerLayout, window: int, of_curves: bool
-) -> list[Entry]:
+) -> list[Disturbance]:
     """Takes candidates in the order of preference, and keeps each that the readings can tell from those before it.
 
     The estimated parameters come first and are all kept. They are the last inputs of `model`.
     """
     spec, n_cv = controller.spec.estimator, len(controller.cvs)
     kind = "output" if spec.type == "bias" else spec.disturbance
-    parameters = _entries("parameter", spec.parameters, first=len(controller.w))
-    on_outputs = _entries("output", controller.cvs)
-    on_inputs = _entries("input", controller.w)
+    parameters = _disturbances_at("parameter", spec.parameters, first=len(controller.w))
+    on_outputs = _disturbances_at("output", controller.cvs)
+    on_inputs = _disturbances_at("input", controller.w)
     if controller.spec.batch:  # it never comes to rest, so there is no offset to remove
         return parameters + {"output": on_outputs, "input": on_inputs}.get(kind, [])
     integrators = _integrator_directions(model, steady_state, n_cv)
     if kind == "none":
         return parameters
     if kind == "innovation" or (kind == "auto" and model.innovation is not None and not parameters):
-        return parameters + _entries("innovation", controller.cvs)
+        return parameters + _disturbances_at("innovation", controller.cvs)
 
-    on_states = [Entry("state", int(i), model.states[i - model.n_history]) for i in np.flatnonzero(model.uncertain)]
+    on_states = [
+        Disturbance("state", int(i), model.states[i - model.n_history]) for i in np.flatnonzero(model.uncertain)
+    ]
     if kind == "output":
         candidates = on_outputs
     elif kind == "auto" and of_curves:
         candidates = on_states + on_outputs
     else:
         candidates = on_inputs + on_outputs + on_states
-    candidates = parameters + sorted(candidates, key=lambda entry: entry.name not in spec.drift)  # named ones first
+    candidates = parameters + sorted(
+        candidates, key=lambda disturbance: disturbance.name not in spec.drift
+    )  # named ones first
 
     effects = _steady_effects(model, steady_state, candidates, n_cv, window)
     effects -= integrators @ (integrators.T @ effects)
     chosen = _independent(candidates, _without_slow_modes(effects, candidates), integrators, n_cv)
     if len(chosen) < n_cv:
-        left_out = [entry for entry in on_outputs if entry not in chosen]
+        left_out = [disturbance for disturbance in on_outputs if disturbance not in chosen]
         raise ModelError(
             f"an output disturbance on '{left_out[0].name}' cannot be detected: that CV is a ramp, and no reading "
             "tells a bias from a change of level; use the auto or the input disturbance"
         )
-    return parameters + [entry for entry in chosen if entry.kind != "parameter"]
+    return parameters + [disturbance for disturbance in chosen if disturbance.kind != "parameter"]
 
 
-def _entries(kind: str, names: list[str], first: int = 0) -> list[Entry]:
-    return [Entry(kind, index, name) for index, name in enumerate(names, first)]
+def _disturbances_at(kind: str, names: list[str], first: int = 0) -> list[Disturbance]:
+    return [Disturbance(kind, index, name) for index, name in enumerate(names, first)]
 
 
 def _integrator_directions(model: LinearModel, steady_state: SteadyState, n_cv: int) -> Array:
@@ -90,57 +94,59 @@ def _integrator_directions(model: LinearModel, steady_state: SteadyState, n_cv: 
     return np.vstack([U[:, :n_a], np.zeros((n_a, n_a))])
 
 
-def _without_slow_modes(effects: Array, candidates: list[Entry]) -> Array:
+def _without_slow_modes(effects: Array, candidates: list[Disturbance]) -> Array:
     """A slow mode makes all inputs look alike at rest, though the readings soon tell them apart.
 
     So each direction in which the inputs have a gain g is shrunk to g / sqrt(1 + g^2), which is below 1.
     """
-    of_inputs = effects[:, [entry.kind == "input" for entry in candidates]]
+    of_inputs = effects[:, [disturbance.kind == "input" for disturbance in candidates]]
     U, gains, _ = np.linalg.svd(of_inputs, full_matrices=False)
     excess = 1 - 1 / np.hypot(1, gains)
     return effects - (U * excess) @ (U.T @ effects)
 
 
-def _independent(candidates: list[Entry], effects: Array, basis: Array, count: int) -> list[Entry]:
+def _independent(candidates: list[Disturbance], effects: Array, basis: Array, count: int) -> list[Disturbance]:
     """Gram-Schmidt: the first `count` candidates whose effects, in columns, add a direction to `basis`."""
-    chosen: list[Entry] = []
+    chosen: list[Disturbance] = []
     for threshold in (_DISTINCT, _BARELY_DISTINCT):
-        for entry, effect in zip(candidates, effects.T, strict=True):
+        for disturbance, effect in zip(candidates, effects.T, strict=True):
             if len(chosen) == count:
                 return chosen
             new_part = effect - basis @ (basis.T @ effect)
             new_size = np.linalg.norm(new_part)
             if new_size > threshold * max(float(np.linalg.norm(effect)), _SMALL_EFFECT):
-                chosen.append(entry)
+                chosen.append(disturbance)
                 basis = np.column_stack([basis, new_part / new_size])
     return chosen
 
 
-def matrices(model: LinearModel, entries: list[Entry], n_cv: int, window: int) -> tuple[Matrix, Matrix]:
+def disturbance_matrices(
+    model: LinearModel, disturbances: list[Disturbance], n_cv: int, window: int
+) -> tuple[Matrix, Matrix]:
     """Bd (n_x, n_d) and Cd (n_y, n_d). A disturbance of 1 has about the effect of an MV's whole range."""
     n_y, n_w = model.D.shape
-    to_inputs = _selection(entries, "input", n_w) + _selection(entries, "parameter", n_w)
+    to_inputs = _selection(disturbances, "input", n_w) + _selection(disturbances, "parameter", n_w)
     response_cycles = window - model.memory  # a disturbance on a state adds up over these
-    Bd = model.B @ to_inputs + _selection(entries, "state", model.n_x) / response_cycles
-    Cd = model.D @ to_inputs + _selection(entries, "output", n_y) + _selection(entries, "innovation", n_y)
-    if any(entry.kind == "innovation" for entry in entries):
+    Bd = model.B @ to_inputs + _selection(disturbances, "state", model.n_x) / response_cycles
+    Cd = model.D @ to_inputs + _selection(disturbances, "output", n_y) + _selection(disturbances, "innovation", n_y)
+    if any(disturbance.kind == "innovation" for disturbance in disturbances):
         K = model.innovation[:, :n_cv] if model.innovation is not None else _predictor_gain(model, n_cv)
-        Bd = Bd + K @ _selection(entries, "innovation", n_cv)
+        Bd = Bd + K @ _selection(disturbances, "innovation", n_cv)
     return sparse.csr_array(Bd), sparse.csr_array(Cd)
 
 
-def _selection(entries: list[Entry], kind: str, n_rows: int) -> Matrix:
+def _selection(disturbances: list[Disturbance], kind: str, n_rows: int) -> Matrix:
     """(n_rows, n_d), with a 1 where each disturbance of this kind enters."""
-    columns = np.array([k for k, entry in enumerate(entries) if entry.kind == kind], dtype=int)
-    rows = np.array([entries[k].index for k in columns], dtype=int)
-    return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(n_rows, len(entries)))
+    columns = np.array([k for k, disturbance in enumerate(disturbances) if disturbance.kind == kind], dtype=int)
+    rows = np.array([disturbances[k].index for k in columns], dtype=int)
+    return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(n_rows, len(disturbances)))
 
 
 def _steady_effects(
-    model: LinearModel, steady_state: SteadyState, entries: list[Entry], n_cv: int, window: int
+    model: LinearModel, steady_state: SteadyState, disturbances: list[Disturbance], n_cv: int, window: int
 ) -> Array:
     """(n_cv + n_a, n_d): each disturbance's steady change of the CVs, then its imbalance summed over the window."""
-    Bd, Cd = matrices(model, entries, n_cv, window)
+    Bd, Cd = disturbance_matrices(model, disturbances, n_cv, window)
     X, R = steady_state.solve(Bd)
     return np.vstack([(model.C @ X + dense(Cd))[:n_cv], R * window])
 

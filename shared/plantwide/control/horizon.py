@@ -28,7 +28,7 @@ def block_ends(augmented: AugmentedModel) -> Array:
         return np.cumsum(spec.blocking)
     if spec.control_horizon:
         return np.arange(1, spec.control_horizon + 1)
-    return thinning(N, defaults.block_count(N, augmented.n_u))
+    return geometric_grid(N, defaults.block_count(N, augmented.n_u))
 
 
 def moves_made(ends: Array, steps: int) -> Array:
@@ -37,7 +37,7 @@ def moves_made(ends: Array, steps: int) -> Array:
     return np.clip(np.arange(1, steps + 1)[:, None] - starts, 0, ends - starts)
 
 
-def thinning(last: int, count: int) -> Array:
+def geometric_grid(last: int, count: int) -> Array:
     """`count` cycles from 1 to `last`, close together at first."""
     if count >= last:
         return np.arange(1, last + 1)
@@ -76,10 +76,10 @@ def reference_of(
     down = np.fmin(u_now - scaling.scaled(present - tuning.mv("max_move_down")), np.inf)
 
     y_ref, u_ref = _previewed_targets(augmented, scaled_tuning, inputs, target, steps)
-    if scaled_tuning.decay.any():  # a first-order reference trajectory, from where each CV stands
+    if scaled_tuning.trajectory_decay.any():  # a first-order reference trajectory, from where each CV stands
         y = augmented.y_scaling.scaled(inputs.estimate.y)[:n_cv]
         for k in range(steps):
-            y = y_ref[k] + scaled_tuning.decay * (y - y_ref[k])
+            y = y_ref[k] + scaled_tuning.trajectory_decay * (y - y_ref[k])
             y_ref[k] = y
 
     # An MV outside its limits has to walk back at its move limit, and no faster.
@@ -163,11 +163,11 @@ def l1_bands(
     miss = np.where(target_applies, y_target - np.clip(y_target, low, high), 0.0)
     bands += np.array([np.minimum(miss, 0), np.maximum(miss, 0)])
 
-    if scaled_tuning.decay.any():  # the band starts out at the CV, and its offset decays
+    if scaled_tuning.trajectory_decay.any():  # the band starts out at the CV, and its offset decays
         y = augmented.y_scaling.scaled(inputs.estimate.y)[:n_cv]
         for k in range(steps):
             nearest = np.clip(y, *bands[:, k])
-            y = nearest + scaled_tuning.decay * (y - nearest)
+            y = nearest + scaled_tuning.trajectory_decay * (y - nearest)
             bands[:, k] += y - nearest
     return bands
 
@@ -201,7 +201,7 @@ def other_inputs(augmented: AugmentedModel, v: Array, steps: int) -> tuple[Array
     return rows[:-1], np.where(augmented.is_mv[augmented.n_u :], rows[:-1], rows[1:])
 
 
-def tail(A: Array, B: Array, C: Array, D: Array, q: Array, r: Array, s: Array) -> tuple[Array, Array] | None:
+def terminal_lqr(A: Array, B: Array, C: Array, D: Array, q: Array, r: Array, s: Array) -> tuple[Array, Array] | None:
     """The terminal cost: that of the best unconstrained moves after the horizon, so it holds for unstable plants too.
 
     With z = [x; u] as a distance from the target, the model in moves is z[k+1] = Az z + Bz du, and the LQR problem is
@@ -225,7 +225,7 @@ def tail(A: Array, B: Array, C: Array, D: Array, q: Array, r: Array, s: Array) -
     return P - Q, K
 
 
-def finish(
+def make_plan(
     augmented: AugmentedModel,
     scaled_tuning: ScaledTuning,
     inputs: ControlInputs,

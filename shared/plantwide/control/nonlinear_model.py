@@ -32,7 +32,7 @@ class NonlinearModel:
         ode, x0, n_y = linearised.ode, linearised.x0, len(augmented.controller.y)
         assert ode is not None and formulas is not None
         self.augmented = augmented
-        n_x, n_w, n_d = len(x0), len(augmented.controller.w), len(augmented.entries)
+        n_x, n_w, n_d = len(x0), len(augmented.controller.w), len(augmented.disturbances)
         self.n_x, self.n_w, self.n_d = n_x, n_w, n_d
         self.x_low, self.x_high = (bound[:n_x] for bound in augmented.bounds)
 
@@ -75,10 +75,10 @@ class NonlinearModel:
         _, _, _, B, _, _ = linearised.ode.linearised(linearised.x0, linearised.w.zero, linearised.ode.p_listed)
         B = B * augmented.scales.w * per_cycle[:, None]
         Bd, Cd = dense(augmented.Bd).copy(), dense(augmented.Cd).copy()
-        for k, entry in enumerate(augmented.entries):
-            if entry.kind == "input":
-                Bd[:, k] = B[:, entry.index]
-            elif entry.kind == "parameter":
+        for k, disturbance in enumerate(augmented.disturbances):
+            if disturbance.kind == "input":
+                Bd[:, k] = B[:, disturbance.index]
+            elif disturbance.kind == "parameter":
                 Bd[:, k], Cd[:, k] = 0, 0
         return Bd, Cd
 

@@ -58,20 +58,20 @@ class ScaledTuning:
     setpoint_rank: Array
     concern_weight: Array  # on a squared miss, within a rank
     max_imbalance: Array  # of a ramp, per cycle
-    economics: bool  # whether any objective, cost, resting value or external target applies
-    plain: bool  # whether the setpoints alone fix the target while no limit is in the way
-    clear_low: Array  # (n_u + n_cv,) a target [u; y] between these two touches no limit
-    clear_high: Array
+    has_economics: bool  # whether any objective, cost, resting value or external target applies
+    setpoints_fix_target: bool  # whether the setpoints alone fix the target while no limit is in the way
+    interior_low: Array  # (n_u + n_cv,) a target [u; y] between these two touches no limit
+    interior_high: Array
 
     # For the regulator.
     weight: Array
     band: Array  # half the width of the dead band
     band_weight: Array
-    decay: Array  # the share of its error that a reference trajectory keeps from one cycle to the next
+    trajectory_decay: Array  # the share of its error that a reference trajectory keeps from one cycle to the next
     move_weight: Array
     limit_weight: Array
     constraint_weight: float  # on a nonlinear model's constraints
-    size: float  # the heaviest CV weight, which is the scale of the objective
+    weight_scale: float  # the heaviest CV weight, which is the scale of the objective
     cv_cost: Array  # zero unless l1
     mv_cost: Array
     only_bands: bool  # whether an l1 objective is content anywhere inside the bands
@@ -110,12 +110,12 @@ class ScaledTuning:
         concern = tuning.cv("concern") * augmented.cv_slope
         self.concern_weight = _stated_or(1 / concern**2, defaults.concern_weight(weight, self._power))
         self.max_imbalance = tuning.cv("max_imbalance") * augmented.cv_slope * augmented.app.cycle_time
-        self.economics = augmented.has_economic_objective or any(
+        self.has_economics = augmented.has_economic_objective or any(
             tags.cost.any() or tags.has_preferred_value.any() for tags in (mv, cv)
         )
-        self.plain = not (self.economics or self.l1)
-        self.clear_low = np.concatenate([mv.target_low, cv.target_low]) + AT_LIMIT
-        self.clear_high = np.concatenate([mv.target_high, cv.target_high]) - AT_LIMIT
+        self.setpoints_fix_target = not (self.has_economics or self.l1)
+        self.interior_low = np.concatenate([mv.target_low, cv.target_low]) + AT_LIMIT
+        self.interior_high = np.concatenate([mv.target_high, cv.target_high]) - AT_LIMIT
 
     def _set_error_weights(self, augmented: AugmentedModel, weight: Array) -> None:
         """A CV with a dead band has its full weight outside the band, and a small one towards the centre."""
@@ -130,14 +130,14 @@ class ScaledTuning:
             zone = self.limited & ~self.tracked
             self.weight[zone] = defaults.UNSTABLE_ZONE_SHARE * weight[zone]
         time_constant = _stated_or(tuning.cv("trajectory"), _NO_TRAJECTORY)
-        self.decay = np.exp(-augmented.app.cycle_time / time_constant)
+        self.trajectory_decay = np.exp(-augmented.app.cycle_time / time_constant)
 
     def _set_mv_weights(self, augmented: AugmentedModel, weight: Array, usual_weight: float) -> None:
         """Defaults count every CV with a setpoint or a limit, on or off, so that switching one retunes no other."""
         tuning, power = self.tuning, self._power
         controlled = ~np.isnan([tuning.cv(key) for key in ("setpoint", "low", "high")]).all(axis=0)
-        self.size = float(weight[controlled].max(initial=0.0) or usual_weight)
-        peak_response = augmented.scales.reach[: augmented.n_cv]
+        self.weight_scale = float(weight[controlled].max(initial=0.0) or usual_weight)
+        peak_response = augmented.scales.peak_response[: augmented.n_cv]
         effect = defaults.mv_effect(np.where(controlled, weight, 0.0), peak_response, power)
 
         stated_move = tuning.mv("move_weight") / augmented.mv_slope**power
@@ -157,7 +157,7 @@ class ScaledTuning:
         low_rank = np.where(np.isfinite(self.cv.low), self.low_rank, np.inf)
         high_rank = np.where(np.isfinite(self.cv.high), self.high_rank, np.inf)
         rank_factor = defaults.limit_rank_factor(np.minimum(low_rank, high_rank), self.limited)
-        competing_weight = self.size if self.tracked.any() or augmented.has_economic_objective else 0.0
+        competing_weight = self.weight_scale if self.tracked.any() or augmented.has_economic_objective else 0.0
         base_weight = defaults.base_limit_weight(competing_weight, self.move_weight)
         stated = self.tuning.cv("limit_weight") / augmented.cv_slope**self._power
         self.limit_weight = np.where(self.limited, _stated_or(stated, base_weight * rank_factor), 0.0)
@@ -170,7 +170,7 @@ class ScaledTuning:
         self.limit_weight = np.where(self.tracked, self.limit_weight, 0.0)
         self.cv_cost = self.cv.cost / augmented.cv_slope
         self.mv_cost = self.mv.cost / augmented.mv_slope
-        self.only_bands = not (self.economics or self._rest_weight.any())
+        self.only_bands = not (self.has_economics or self._rest_weight.any())
 
 
 def _stated_or(stated: Array, default: Array | float) -> Array:

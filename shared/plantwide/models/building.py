@@ -20,6 +20,8 @@ from plantwide.solvers.matrices import reachable
 
 @dataclass(frozen=True)
 class Linearised:
+    """A sampled linear model in deviations, with the scalings that take its inputs w and outputs y there."""
+
     model: LinearModel
     w: Scaling
     y: Scaling
@@ -37,7 +39,8 @@ def linear_form(
         linear = _state_space(spec, inputs, outputs, app.cycle_time)
     else:
         linear = curve_model(spec, inputs, outputs, app.cycle_time, gains)
-    w, y = (_units(app, names, np.array([nominal(app, name, model) for name in names])) for names in (inputs, outputs))
+    w = _scaling(app, inputs, np.array([nominal(app, name, model) for name in inputs]))
+    y = _scaling(app, outputs, np.array([nominal(app, name, model) for name in outputs]))
     return Linearised(linear, w, y, np.zeros(linear.n_x))
 
 
@@ -62,15 +65,23 @@ def linearise(
         x0 = ode.x_listed
     require_finite(ode, x0, w0, "at the nominal point")
     _, y0, A, B, C, D = ode.linearised(x0, w0, ode.p_listed)
-    w, y = (
-        Scaling.about(at, []) if for_nmpc else _units(app, names, at) for names, at in ((inputs, w0), (outputs, y0))
-    )
+    if for_nmpc:
+        w, y = Scaling.about(w0, []), Scaling.about(y0, [])
+    else:
+        w, y = _scaling(app, inputs, w0), _scaling(app, outputs, y0)
     if not np.isfinite(y.zero).all():
         raise ModelError("an output with a log transform is not above 0 at the nominal point")
-    per_w, per_y = 1 / w.slope(w0), y.slope(y0)[:, None]
+
+    # The chain rule through the tags' transforms.
+    per_w = 1 / w.slope(w0)
+    per_y = y.slope(y0)[:, None]
+    C, D = per_y * C, per_y * D * per_w
+
+    # The matrix exponential is taken in states of like size, where it keeps its digits.
     size = np.where(x0 != 0, np.abs(x0), 1.0)[:, None]
     A, B = hold(A * size.T / size, B * per_w / size, app.cycle_time)
-    return Linearised(from_dense(A * size / size.T, B * size, per_y * C, per_y * D * per_w, ode.states), w, y, x0, ode)
+    A, B = A * size / size.T, B * size
+    return Linearised(from_dense(A, B, C, D, ode.states), w, y, x0, ode)
 
 
 def nominal(app: Application, name: str, asked_by: str) -> float:
@@ -80,38 +91,48 @@ def nominal(app: Application, name: str, asked_by: str) -> float:
         return listed.value
     if name in app.tags:
         return app.tags[name].nominal
-    for model in (c.model for c in app.controllers.values() if c.model != asked_by and name in app.outputs_of(c.model)):
+    for controller in app.controllers.values():
+        model = controller.model
+        if model == asked_by or name not in app.outputs_of(model):
+            continue
         spec = app.models[model]
         if isinstance(spec, Equations) and name in spec.states:
             return spec.states[name].value
         if isinstance(spec, Equations) and all(source in app.tags for source in spec.inputs):
             ode = compile_ode(app, model, [], [name])
-            return float(ode.linearised(ode.x_listed, np.empty(0), ode.p_listed)[1][0])
+            _, h, *_ = ode.linearised(ode.x_listed, np.empty(0), ode.p_listed)
+            return float(h[0])
     return 0.0
 
 
-def _units(app: Application, names: Sequence[Node], origin: Array) -> Scaling:
+def _scaling(app: Application, names: Sequence[Node], origin: Array) -> Scaling:
     tags = [app.tags.get(name) if isinstance(name, str) else None for name in names]
     return Scaling.about(origin, [tag.transform if tag else None for tag in tags])
 
 
 def _state_space(spec: StateSpace, inputs: list[str], outputs: list[str], cycle_time: float) -> LinearModel:
-    pick = np.array([[name == own for name in inputs] for own in spec.inputs], dtype=float)
+    """With only these inputs and outputs, and the states that those outputs depend on."""
+    selection = np.array([[name == own for name in inputs] for own in spec.inputs], dtype=float)
     rows = [spec.outputs.index(name) for name in outputs]
-    A, B, C = np.array(spec.A), np.array(spec.B) @ pick, np.array(spec.C)[rows]
-    D = np.array(spec.D)[rows] @ pick if spec.D else np.zeros((len(rows), len(inputs)))
+    A = np.array(spec.A)
+    B = np.array(spec.B) @ selection
+    C = np.array(spec.C)[rows]
+    D = np.array(spec.D)[rows] @ selection if spec.D else np.zeros((len(rows), len(inputs)))
     keep = np.flatnonzero(reachable(A.T, np.count_nonzero(C, axis=0) > 0))
     A, B, C = A[np.ix_(keep, keep)], B[keep], C[:, keep]
     if spec.sample_time is None:
         A, B = hold(A, B, cycle_time)
     else:
-        steps = round(cycle_time / spec.sample_time)
-        if steps < 1 or abs(steps * spec.sample_time / cycle_time - 1) > 1e-6:
-            raise ModelError(
-                f"the cycle ({cycle_time:g}) is no whole multiple of its sample_time ({spec.sample_time:g})"
-            )
-        n, m = B.shape
-        with np.errstate(all="ignore"):
-            M = np.linalg.matrix_power(np.block([[A, B], [np.zeros((m, n)), np.eye(m)]]), steps)
-        A, B = M[:n, :n], M[:n, n:]
+        A, B = _resample(A, B, spec.sample_time, cycle_time)
     return from_dense(A, B, C, D, [f"state {i + 1}" for i in keep])
+
+
+def _resample(A: Array, B: Array, sample_time: float, cycle_time: float) -> tuple[Array, Array]:
+    """A discrete model over several of its samples, with the inputs held: a power of [[A, B], [0, I]]."""
+    samples = round(cycle_time / sample_time)
+    if samples < 1 or abs(samples * sample_time / cycle_time - 1) > 1e-6:
+        raise ModelError(f"the cycle ({cycle_time:g}) is no whole multiple of its sample_time ({sample_time:g})")
+    n, m = B.shape
+    with np.errstate(all="ignore"):
+        M = np.linalg.matrix_power(np.block([[A, B], [np.zeros((m, n)), np.eye(m)]]), samples)
+    return M[:n, :n], M[:n, n:]

@@ -25,74 +25,99 @@ def node_times(points: str, nodes: int) -> Array:
 def integration_matrix(times: Array) -> Array:
     """N, such that x at the nodes less x at the start is N times dx/dt at the nodes (Hedengren's Table 5)."""
     powers = np.arange(1, len(times) + 1)
-    return times[:, None] ** powers @ np.linalg.inv(powers * times[:, None] ** (powers - 1))
+    values = times[:, None] ** powers  # of t, t^2, .. at the nodes
+    slopes = powers * times[:, None] ** (powers - 1)
+    return values @ np.linalg.inv(slopes)
 
 
 class Collocation:
     """The equations of many steps at once, in numbers, for Newton's method.
 
-    V (steps, nodes, n_x + n_z) holds x and z at the nodes of each step, through all its elements.
+    An element of length h has m nodes, each a v = [x; z] of n values. With N the integration matrix, they satisfy
+
+        inv(N) (x - x_start) - h f(x, z, q) = 0        g(x, z, q) = 0
+
+    V (steps, nodes, n) holds the nodes of each step, through all its elements. `starts` (steps, n_x) is x at the
+    start of each step, `q` (steps, n_q) is constant over it, and `lengths` (steps,) is its length.
     """
 
     def __init__(self, dae: Dae, times: Array, elements: int, steps: int, by: slice) -> None:
         """`by` is the part of q whose effect is wanted."""
-        self.n_x = n_x = dae.x.numel()
-        self.n = n = n_x + dae.n_z
-        self._m, self._elements, self.nodes = len(times), elements, len(times) * elements
+        self.n_x = dae.x.numel()
+        self.n = self.n_x + dae.n_z
+        self._m = len(times)
+        self._elements = elements
+        self.nodes = len(times) * elements
         self.times = ((np.arange(elements)[:, None] + times) / elements).ravel()
-        m, self._slopes = self._m, np.linalg.inv(integration_matrix(times))
-        v, h = ca.vertcat(dae.x, dae.z), ca.SX.sym("h")
-        sides = ca.vertcat(-h * dae.f, dae.g)
-        J = ca.jacobian(sides, ca.vertcat(v, dae.q[by]))
-        entries = ca.vertcat(*J.nonzeros()) if J.nnz() else ca.SX(0, 1)
-        self._sides = Evaluator([v, dae.q, h], [sides], count=steps * self.nodes)
-        self._with_slopes = Evaluator([v, dae.q, h], [sides, entries], count=steps * self.nodes)
+        self._differentiation = np.linalg.inv(integration_matrix(times))
 
-        # One element's system is [Jacobian | residual, start, q]. `_places` is where the model's slopes go in it.
-        differential = np.eye(n, n_x)
-        from_start = -np.kron(self._slopes.sum(axis=1, keepdims=True), differential)
-        blank = np.zeros((m * n, 1)), np.zeros((m * n, J.shape[1] - n))
-        self._system = np.hstack([np.kron(self._slopes, differential @ differential.T), blank[0], from_start, blank[1]])
-        rows, columns = (np.array(indices, dtype=int) for indices in J.sparsity().get_triplet())
-        offsets = n * np.arange(m)[:, None]
-        columns = np.where(columns < n, columns + offsets, columns - n + m * n + 1 + n_x)
-        self._places = ((rows + offsets) * self._system.shape[1] + columns).ravel()
-        self._constants, self._systems = (
-            self._system.ravel()[self._places],
-            np.tile(self._system, (steps * elements, 1, 1)),
-        )
+        v, h = ca.vertcat(dae.x, dae.z), ca.SX.sym("h")
+        model_terms = ca.vertcat(-h * dae.f, dae.g)
+        J = ca.jacobian(model_terms, ca.vertcat(v, dae.q[by]))
+        nonzeros = ca.vertcat(*J.nonzeros()) if J.nnz() else ca.SX(0, 1)
+        self._model_terms = Evaluator([v, dae.q, h], [model_terms], count=steps * self.nodes)
+        self._model_terms_and_jacobian = Evaluator([v, dae.q, h], [model_terms, nonzeros], count=steps * self.nodes)
+
+        # Newton's system for an element has the columns [slopes by its nodes | residual | by x_start | by q].
+        # Only the residual and the model's Jacobian change, so each call writes them into a prepared copy.
+        system = self._constant_system(n_q=J.shape[1] - self.n)
+        self._jacobian_places = self._places_of(J, width=system.shape[1])
+        self._constants_there = system.ravel()[self._jacobian_places]
+        self._systems = np.tile(system, (steps * elements, 1, 1))
 
     def residuals(self, starts: Array, V: Array, q: Array, lengths: Array) -> Array:
-        return self._residuals(self._sides, starts, V, q, lengths)[0]
+        return self._residuals(self._model_terms, starts, V, q, lengths)[0]
 
     def linearised(self, starts: Array, V: Array, q: Array, lengths: Array) -> tuple[Array, Array]:
         """The residuals, and Newton's step: the change in each step's V is `step @ [1; change in start; in q]`."""
-        residuals, entries = self._residuals(self._with_slopes, starts, V, q, lengths)
-        n, n_x, size, count = self.n, self.n_x, self._m * self.n, len(V) * self._elements
-        system = self._systems[:count]
-        system.reshape(count, -1)[:, self._places] = entries.reshape(count, len(self._places)) + self._constants
-        system[:, :, size] = residuals.reshape(count, size)
-        step = np.linalg.solve(system[:, :, :size], -system[:, :, size:])
+        residuals, jacobian = self._residuals(self._model_terms_and_jacobian, starts, V, q, lengths)
+        n_unknowns = self._m * self.n  # in an element
+        count = len(V) * self._elements
+        places = self._jacobian_places
+        systems = self._systems[:count]
+        systems.reshape(count, -1)[:, places] = jacobian.reshape(count, len(places)) + self._constants_there
+        systems[:, :, n_unknowns] = residuals.reshape(count, n_unknowns)
+        step = np.linalg.solve(systems[:, :, :n_unknowns], -systems[:, :, n_unknowns:])
+
+        # Each element starts where the one before it ends. Substitute that, so all refer to their step's start.
         width = step.shape[-1]
-        step = step.reshape(len(V), self._elements, size, width)
+        step = step.reshape(len(V), self._elements, n_unknowns, width)
+        by_start = slice(1, 1 + self.n_x)
+        last_x = slice(n_unknowns - self.n, n_unknowns - self.n + self.n_x)
         for element in range(1, self._elements):
-            through = step[:, element, :, 1 : 1 + n_x] @ step[:, element - 1, size - n : size - n + n_x]
-            step[:, element, :, 1 : 1 + n_x] = 0
-            step[:, element] += through
-        return residuals, step.reshape(len(V), self.nodes * n, width)
+            through_start = step[:, element, :, by_start] @ step[:, element - 1, last_x]
+            step[:, element, :, by_start] = 0
+            step[:, element] += through_start
+        return residuals, step.reshape(len(V), self.nodes * self.n, width)
+
+    def _constant_system(self, n_q: int) -> Array:
+        """What inv(N) (x - x_start) puts into an element's system."""
+        n_rows = self._m * self.n
+        x_in_node = np.eye(self.n, self.n_x)
+        by_nodes = np.kron(self._differentiation, x_in_node @ x_in_node.T)
+        by_start = -np.kron(self._differentiation.sum(axis=1, keepdims=True), x_in_node)
+        return np.hstack([by_nodes, np.zeros((n_rows, 1)), by_start, np.zeros((n_rows, n_q))])
+
+    def _places_of(self, J: ca.SX, width: int) -> Array:
+        """Where J's nonzeros go in an element's flattened system, node by node. J's columns are [v; q]."""
+        n = self.n
+        rows, columns = (np.array(indices, dtype=int) for indices in J.sparsity().get_triplet())
+        node_offsets = n * np.arange(self._m)[:, None]
+        first_q_column = self._m * n + 1 + self.n_x
+        columns = np.where(columns < n, columns + node_offsets, columns - n + first_q_column)
+        return ((rows + node_offsets) * width + columns).ravel()
 
     def _residuals(self, evaluate: Evaluator, starts: Array, V: Array, q: Array, lengths: Array) -> list[Array]:
-        n_x, count, nodes = self.n_x, len(V) * self._elements, self.nodes
-        each = (
-            V.reshape(len(V) * nodes, self.n),
-            q.repeat(nodes, axis=0),
-            (lengths / self._elements).repeat(nodes)[:, None],
-        )
-        sides, *entries = evaluate(*each)
-        sides, x = sides.reshape(count, self._m, self.n), V.reshape(count, self._m, self.n)[:, :, :n_x]
+        """The residuals, (steps * elements, m, n), and whatever else `evaluate` gives."""
+        n_x, nodes = self.n_x, self.nodes
+        count = len(V) * self._elements
+        h = (lengths / self._elements).repeat(nodes)[:, None]
+        residuals, *others = evaluate(V.reshape(len(V) * nodes, self.n), q.repeat(nodes, axis=0), h)
+        residuals = residuals.reshape(count, self._m, self.n)
+        x = V.reshape(count, self._m, self.n)[:, :, :n_x]
+        x_start = starts
         if self._elements > 1:
-            before = np.roll(x[:, -1], 1, axis=0)
-            before[:: self._elements] = starts
-            starts = before
-        sides[:, :, :n_x] += self._slopes @ (x - starts[:, None])
-        return [sides, *entries]
+            x_start = np.roll(x[:, -1], 1, axis=0)
+            x_start[:: self._elements] = starts
+        residuals[:, :, :n_x] += self._differentiation @ (x - x_start[:, None])
+        return [residuals, *others]

@@ -13,6 +13,9 @@ from plantwide.models.newton import newton
 from plantwide.models.symbolic import Buffered, Evaluator
 
 _QUIET = {"disable_internal_warnings": True, "show_eval_warnings": False}
+_MAX_CONTINUATION_STEPS = 60
+_SHORTEST_STRIDE = 1e-6
+_ROOT_TOLERANCE = 1e-6  # on g, relative to what a change in z of its own size would do to it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,16 +40,28 @@ class Dae:
         return ca.Function("dae", [self.x, self.z, self.q], [self.f, self.g, self.h])
 
     def algebraic(self, x: Array, q: Array) -> Array:
-        """The z for this x and q, or NaN. It does not depend on earlier calls, so any process finds the same root."""
+        """The z for this x and q, or NaN. It does not depend on earlier calls, so any process finds the same root.
+
+        Newton's method starts from the root at `home`. If that jump is too far, continuation follows the root along
+        the straight line from there, in strides that shrink on a failure and grow on a success.
+        """
         if not self.n_z:
             return self.z_guess
-        there, z, done, stride = np.concatenate([x, q]), self._z_home, 0.0, 1.0
-        for _ in range(60):  # if one jump is too far, follow the root from home in shorter ones
-            found = self._root(there + (self.home - there) * max(1 - done - stride, 0.0), z)
-            if found is not None and done + stride >= 1:
-                return found
-            z, done, stride = (z, done, stride / 4) if found is None else (found, done + stride, stride * 2)
-            if stride < 1e-6:
+        wanted = np.concatenate([x, q])
+        z = self._z_home
+        done, stride = 0.0, 1.0  # shares of the way
+        for _ in range(_MAX_CONTINUATION_STEPS):
+            share_left = max(1 - done - stride, 0.0)
+            root = self._root(wanted + (self.home - wanted) * share_left, z)
+            if root is None:
+                stride /= 4
+            elif done + stride >= 1:
+                return root
+            else:
+                z = root
+                done += stride
+                stride *= 2
+            if stride < _SHORTEST_STRIDE:
                 break
         return np.full(self.n_z, np.nan)
 
@@ -55,9 +70,10 @@ class Dae:
         return self._values(x, self.algebraic(x, q), q)
 
     def linearised(self, x: Array, q: Array) -> list[Array]:
-        """f, h, then df/dx, df/dq, dh/dx and dh/dq with z following."""
-        f, h, J = self._slopes(x, self.algebraic(x, q), q)
-        n, m, n_z = len(x), len(x) + len(q), self.n_z
+        """f, h, then df/dx, df/dq, dh/dx and dh/dq with z following: g = 0 gives dz = -inv(dg/dz) dg/d[x; q]."""
+        f, h, J = self._slopes(x, self.algebraic(x, q), q)  # J = d[f; h; g] / d[x; q; z]
+        n, n_z = len(x), self.n_z
+        m = n + len(q)
         if n_z:
             try:
                 J = J[:-n_z, :m] - J[:-n_z, m:] @ np.linalg.solve(J[-n_z:, m:], J[-n_z:, :m])
@@ -86,7 +102,9 @@ class Dae:
         with np.errstate(all="ignore"):
             z, converged = newton(residual, z, self.z_low, self.z_high)
             g, G = residual(z)
-        return z if converged and (np.abs(g) <= 1e-6 * np.abs(G) @ (1 + np.abs(z))).all() else None
+        if converged and (np.abs(g) <= _ROOT_TOLERANCE * np.abs(G) @ (1 + np.abs(z))).all():
+            return z
+        return None  # Newton's method may also end at a least-squares point
 
     @cached_property
     def _residual(self) -> Evaluator:

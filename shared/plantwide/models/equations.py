@@ -23,6 +23,7 @@ from plantwide.solvers.matrices import reachable
 
 _LARGEST_DIRECT = 8  # linear equations that are solved together symbolically
 _ROUNDING = 1e-6  # of a root's argument at the listed point
+_MAX_NAMED = 8  # unknowns in one error message
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,10 @@ class Ode:
 
     def rescaled(self, size: Array, time: float, clipped: bool = False) -> Dae:
         """The DAE in x / size, with `time` as its unit of time. If clipped, it never sees x outside its bounds."""
-        dae, x = self.dae, self.dae.x * ca.DM(size)
-        x = ca.fmin(ca.fmax(x, ca.DM(self.x_low)), ca.DM(self.x_high)) if clipped else x
+        dae = self.dae
+        x = dae.x * ca.DM(size)
+        if clipped:
+            x = ca.fmin(ca.fmax(x, ca.DM(self.x_low)), ca.DM(self.x_high))
         f, g, h = dae.function(x, dae.z, dae.q)
         home = np.concatenate([dae.home[: len(size)] / size, dae.home[len(size) :]])
         return replace(dae, f=f * time / ca.DM(size), g=g, h=h, home=home)
@@ -62,15 +65,10 @@ def compile_ode(app: Application, model: str, inputs: list[str], outputs: Sequen
     rates = [system.known[derivative(state)] for state in spec.states]
     h = column([ca.SX(build(node, system.known.__getitem__, system.root)) for node in outputs])
 
-    position = {symbol.element_hash(): i for i, symbol in enumerate(x + z)}
-    uses = np.zeros((len(position) + 1, len(position)), dtype=bool)  # by each rate and residual, last by the outputs
-    for i, expression in enumerate([*rates, *system.g, h]):
-        uses[i, [position[key] for s in ca.symvar(expression) if (key := s.element_hash()) in position]] = True
-    needed = reachable(uses[:-1].T, uses[-1])
-    keep, keep_z = np.flatnonzero(needed[: len(x)]).tolist(), np.flatnonzero(needed[len(x) :]).tolist()
+    keep, keep_z = _needed_variables(system, rates, h)
     f, g, h = system.rounded([column([rates[i] for i in keep]), column([system.g[i] for i in keep_z]), h])
-    listed, low, high = (array[keep] for array in _arrays(spec.states.values()))
-    z_guess, z_low, z_high = ((array / system.z_size)[keep_z] for array in _arrays(system.guesses))
+    listed, low, high = (array[keep] for array in _values_and_bounds(spec.states.values()))
+    z_guess, z_low, z_high = ((array / system.z_size)[keep_z] for array in _values_and_bounds(system.guesses))
     dae = Dae(
         x=column([x[i] for i in keep]),
         z=column([z[i] for i in keep_z]),
@@ -87,28 +85,46 @@ def compile_ode(app: Application, model: str, inputs: list[str], outputs: Sequen
     return Ode([names[i] for i in keep], list(spec.parameters), dae, listed, low, high, system.q_listed[len(inputs) :])
 
 
+def _needed_variables(system: "_System", rates: list[ca.SX], h: ca.SX) -> tuple[list[int], list[int]]:
+    """The positions of the x and of the z on which h depends, directly or through the equations of others."""
+    position = {symbol.element_hash(): i for i, symbol in enumerate(system.x + system.z)}
+    uses = np.zeros((len(position) + 1, len(position)), dtype=bool)  # by each rate and residual, last by the outputs
+    for i, expression in enumerate([*rates, *system.g, h]):
+        keys = [symbol.element_hash() for symbol in ca.symvar(expression)]
+        uses[i, [position[key] for key in keys if key in position]] = True
+    needed = reachable(uses[:-1].T, uses[-1])
+    n_x = len(system.x)
+    return np.flatnonzero(needed[:n_x]).tolist(), np.flatnonzero(needed[n_x:]).tolist()
+
+
 def require_numbers(app: Application, model: str) -> None:
     """Names the first equation that gives no number at the listed states and the nominal inputs."""
     system = _System(app, model, [name for name in app.inputs_of(model) if name not in app.tags], smooth=False)
     if len(system.q_listed) > len(system.spec.parameters):
         return  # it runs on another model's variables, and is checked with its controller
-    place, blocks = ("models", model, "equations"), app.system(model).blocks
-    listed, q = _arrays(system.spec.states.values())[0], system.q_listed
-    guess, low, high = (array / system.z_size for array in _arrays(system.guesses))
-    named = [(name, block) for block in blocks for name in block.unknowns]
-    x, z, values = column(system.x), column(system.z), column([system.known[name] for name, _ in named])
-    home, g = np.concatenate([listed, q]), column(system.g)
+    place = ("models", model, "equations")
+    listed = _values_and_bounds(system.spec.states.values())[0]
+    q = system.q_listed
+    guess, low, high = (array / system.z_size for array in _values_and_bounds(system.guesses))
+    named = [(name, block) for block in app.system(model).blocks for name in block.unknowns]
+    x, z, g = column(system.x), column(system.z), column(system.g)
+    values = column([system.known[name] for name, _ in named])
+    home = np.concatenate([listed, q])
     dae = Dae(x=x, z=z, q=system.q, f=x, g=g, h=values, z_guess=guess, z_low=low, z_high=high, home=home)
     found = dae.algebraic(listed, q)
     unsolved = bool(np.isnan(found).any())
     numbers, residuals = Evaluator([x, z, system.q], [values, g])(listed, guess if unsolved else found, q)
-    for i in np.flatnonzero(~np.isfinite(numbers))[:1]:
+    not_numbers = np.flatnonzero(~np.isfinite(numbers))
+    if len(not_numbers):
+        name, block = named[not_numbers[0]]
         hint = "look for a division by zero, a log or a root"
-        message = f"{quote(named[i][0])} is not a number at the listed states and nominal inputs; {hint}"
-        raise Problem(place, message, named[i][1].equations[0].line)
+        message = f"{quote(name)} is not a number at the listed states and nominal inputs; {hint}"
+        raise Problem(place, message, block.equations[0].line)
     if unsolved:
         block = system.implicit[int(np.argmax(np.nan_to_num(np.abs(residuals), nan=np.inf)))]
-        message = f"no solution was found for {_listed(block)}; give a starting guess and bounds under variables"
+        message = (
+            f"no solution was found for {_quoted_unknowns(block)}; give a starting guess and bounds under variables"
+        )
         raise Problem(place, message, block.equations[0].line)
 
 
@@ -118,14 +134,18 @@ class _System:
     def __init__(self, app: Application, model: str, inputs: list[str], smooth: bool) -> None:
         spec = app.models[model]
         assert isinstance(spec, Equations)
-        self.spec, self._place, self._smooth = spec, ("models", model, "equations"), smooth
+        self.spec = spec
+        self._place = ("models", model, "equations")
+        self._smooth = smooth
         self._nominals = {name: cv.nominal for name, cv in app.cvs.items()}
         self.x = [ca.SX.sym(name) for name in spec.states]
         self.q = ca.SX.sym("q", len(inputs) + len(spec.parameters))
         listed = {name: tag.nominal for name, tag in app.tags.items()}
         listed |= {name: quantity.value for name, quantity in (spec.parameters | spec.states).items()}
         nominals = [listed.get(name, 1.0) for name in inputs]
-        self.q_listed = np.concatenate([nominals, _arrays(spec.parameters.values())[0]])
+        self.q_listed = np.concatenate([nominals, _values_and_bounds(spec.parameters.values())[0]])
+
+        # A later meaning of a name replaces an earlier one: a parameter or state among `inputs` ends as an input.
         self.known = {name: ca.SX(value) for name, value in CONSTANTS.items()}
         self.known |= {
             name: self.q[inputs.index(name)] if name in inputs else ca.SX(app.tags[name].nominal)
@@ -134,6 +154,7 @@ class _System:
         self.known |= {name: self.q[i] for i, name in enumerate(spec.parameters, len(inputs))}
         self.known |= dict(zip(spec.states, self.x, strict=True))
         self.known |= {name: self.q[i] for i, name in enumerate(inputs) if name in self.known}
+
         self.z: list[ca.SX] = []
         self.g: list[ca.SX] = []
         self.guesses: list[Quantity] = []
@@ -153,38 +174,44 @@ class _System:
         """Gives each smooth root a width in proportion to its argument, so that units make no difference."""
         if not self._roots:
             return expressions
-        arguments, widths = (column([pair[i] for pair in self._roots]) for i in (0, 1))
-        guesses = _arrays(self.guesses)[0] / self.z_size
-        at = _arrays(self.spec.states.values())[0], guesses, self.q_listed, np.full(len(self._roots), SHARP)
-        sizes = np.abs(Evaluator([column(self.x), column(self.z), self.q, widths], [arguments])(*at)[0])
+        arguments = column([argument for argument, _ in self._roots])
+        widths = column([width for _, width in self._roots])
+        x_listed = _values_and_bounds(self.spec.states.values())[0]
+        z_guess = _values_and_bounds(self.guesses)[0] / self.z_size
+        evaluate = Evaluator([column(self.x), column(self.z), self.q, widths], [arguments])
+        sizes = np.abs(evaluate(x_listed, z_guess, self.q_listed, np.full(len(self._roots), SHARP))[0])
         return ca.substitute(expressions, [widths], [ca.SX(ca.DM(_ROUNDING * np.where(sizes > 0, sizes, 1.0)))])
 
     def _solve(self, block: Block) -> None:
+        """Gives the block's unknowns their expressions, in the first of three ways that fits.
+
+        An assignment is taken as it stands. A few linear equations are solved symbolically. The rest join the DAE.
+        """
         symbols = [ca.SX.sym(name) for name in block.unknowns]
         guesses = [
             self.spec.variables.get(name) or Quantity(value=self._nominals.get(name) or 1.0) for name in block.unknowns
         ]
         scaled = [symbol * _size(guess) for symbol, guess in zip(symbols, guesses, strict=True)]
         self.known |= dict(zip(block.unknowns, scaled, strict=True))
-        roots, unknowns = len(self._roots), column(symbols)
+        unknowns = column(symbols)
+        n_earlier_roots = len(self._roots)
         sides = [
             [ca.SX(build(side, self.known.__getitem__, self.root)) for side in (e.left, e.right)]
             for e in block.equations
         ]
-        if (
-            len(sides) == 1
-            and block.equations[0].left == block.unknowns[0]
-            and not ca.depends_on(sides[0][1], unknowns)
-        ):
+        is_assignment = len(sides) == 1 and block.equations[0].left == block.unknowns[0]
+        if is_assignment and not ca.depends_on(sides[0][1], unknowns):
             self.known[block.unknowns[0]] = sides[0][1]
             return
         residuals = [left - right for left, right in sides]
         slope = ca.jacobian(column(residuals), unknowns)
         if ca.sprank(ca.sparsify(slope)) < len(sides):
-            raise Problem(self._place, f"the equations do not determine {_listed(block)}", block.equations[0].line)
-        own = {symbol.element_hash() for symbol in symbols}
-        bent = ca.vertcat(ca.vec(slope), *(argument for argument, _ in self._roots[roots:]))
-        if len(sides) > _LARGEST_DIRECT or own.intersection(s.element_hash() for s in ca.symvar(bent)):
+            raise Problem(
+                self._place, f"the equations do not determine {_quoted_unknowns(block)}", block.equations[0].line
+            )
+        root_arguments = [argument for argument, _ in self._roots[n_earlier_roots:]]
+        is_nonlinear = _mentions(ca.vertcat(ca.vec(slope), *root_arguments), symbols)
+        if is_nonlinear or len(sides) > _LARGEST_DIRECT:
             self.z += symbols
             self.g += residuals
             self.guesses += guesses
@@ -194,15 +221,20 @@ class _System:
         self.known |= {name: solution[i] * _size(guesses[i]) for i, name in enumerate(block.unknowns)}
 
 
+def _mentions(expression: ca.SX, symbols: list[ca.SX]) -> bool:
+    keys = {symbol.element_hash() for symbol in symbols}
+    return any(symbol.element_hash() in keys for symbol in ca.symvar(expression))
+
+
 def _size(guess: Quantity) -> float:
     return abs(guess.value) or 1.0
 
 
-def _arrays(quantities: Collection[Quantity]) -> list[Array]:
-    """Values, lows and highs."""
+def _values_and_bounds(quantities: Collection[Quantity]) -> list[Array]:
     rows = [(q.value, -np.inf if q.low is None else q.low, np.inf if q.high is None else q.high) for q in quantities]
     return list(np.array(rows, dtype=float).reshape(-1, 3).T)
 
 
-def _listed(block: Block) -> str:
-    return ", ".join(map(quote, block.unknowns[:8])) + (" and others" if len(block.unknowns) > 8 else "")
+def _quoted_unknowns(block: Block) -> str:
+    names = ", ".join(map(quote, block.unknowns[:_MAX_NAMED]))
+    return f"{names} and others" if len(block.unknowns) > _MAX_NAMED else names

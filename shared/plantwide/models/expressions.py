@@ -13,25 +13,27 @@ from plantwide.application.grammar import FUNCTIONS, Node
 from plantwide.messages import Array
 
 SHARP = 1e-10  # the width over which a root is rounded off at zero, where its true slope has no bound
+_WELL_BELOW_ZERO = -1e-6
 _WIDTH = 1e-3  # of the smooth functions, unless the equation gives one
 
 Root = Callable[[ca.SX], ca.SX]
 
 
 def signed_sqrt(x: ca.SX, width: ca.SX | float = _WIDTH) -> ca.SX:
+    """sign(x) sqrt(|x|), rounded off within `width` of zero."""
     return x / ca.sqrt(ca.sqrt(x * x + width * width))
 
 
 def strict_root(x: ca.SX) -> ca.SX:
     """A tank that runs empty has a level of zero, give or take rounding. Well below zero there is no root."""
-    return signed_sqrt(x, SHARP) + ca.if_else(x < -1e-6, math.nan, 0.0)
+    return signed_sqrt(x, SHARP) + ca.if_else(x < _WELL_BELOW_ZERO, math.nan, 0.0)
 
 
 def _smooth_abs(x: ca.SX, width: ca.SX | float = _WIDTH) -> ca.SX:
     return ca.sqrt(x * x + width * width)
 
 
-_OWN: dict[str, Callable[..., ca.SX]] = {
+_NOT_IN_CASADI: dict[str, Callable[..., ca.SX]] = {
     "ln": ca.log,
     "abs": ca.fabs,
     "min": ca.fmin,
@@ -42,11 +44,14 @@ _OWN: dict[str, Callable[..., ca.SX]] = {
     "smooth_max": lambda a, b, *width: (a + b + _smooth_abs(a - b, *width)) / 2,
     "smooth_min": lambda a, b, *width: (a + b - _smooth_abs(a - b, *width)) / 2,
 }
-_FUNCTIONS: dict[str, Callable[..., ca.SX]] = {name: _OWN.get(name) or getattr(ca, name) for name in [*FUNCTIONS, "^"]}
+_FUNCTIONS: dict[str, Callable[..., ca.SX]] = {
+    name: _NOT_IN_CASADI.get(name) or getattr(ca, name) for name in [*FUNCTIONS, "^"]
+}
 _OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 
 
 def build(node: Node, lookup: Callable[[str], ca.SX], root: Root = strict_root) -> ca.SX:
+    """`lookup` gives each name its expression, and `root` stands in for every square root."""
     if isinstance(node, float):
         return ca.DM(node)
     if isinstance(node, str):
@@ -56,6 +61,7 @@ def build(node: Node, lookup: Callable[[str], ca.SX], root: Root = strict_root) 
         return root(arguments[0])
     if node.operation in _FUNCTIONS:
         return _FUNCTIONS[node.operation](*arguments)
+    # What is left is a sum or a product, with one operator for each argument.
     value = -arguments[0] if node.operation[0] == "-" else arguments[0]
     for sign, argument in zip(node.operation[1:], arguments[1:], strict=True):
         value = _OPERATORS[sign](value, argument)

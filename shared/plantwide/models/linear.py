@@ -42,7 +42,7 @@ def from_dense(A: Array, B: Array, C: Array, D: Array, states: list[str]) -> Lin
 
 
 def hold(A: Array, B: Array, time: float) -> tuple[Array, Array]:
-    """The exact discrete form of dx/dt = A x + B u with u held for `time`."""
+    """The exact discrete form of dx/dt = A x + B u with u held for `time`: exp([[A, B], [0, 0]] time)."""
     n, m = B.shape
     size = np.abs(B).max(axis=0, initial=0.0) * time
     size[size == 0] = 1.0  # columns of like size, so that an input's unit has no effect on the rounding
@@ -54,7 +54,11 @@ def hold(A: Array, B: Array, time: float) -> tuple[Array, Array]:
 
 
 def poles(model: LinearModel) -> Array:
+    """Those of the states after the history, group by group of states that feed each other."""
     A = model.A[model.n_history :, model.n_history :]
     diagonal = A.diagonal()
-    found = [diagonal[g] if len(g) == 1 else np.linalg.eigvals(dense(A[g][:, g])) for g in components(A, "strong")]
+    found = [
+        diagonal[group] if len(group) == 1 else np.linalg.eigvals(dense(A[group][:, group]))
+        for group in components(A, "strong")
+    ]
     return np.concatenate(found) if found else np.empty(0)

@@ -8,6 +8,9 @@ import numpy as np
 from plantwide.application.tags import Transform
 from plantwide.messages import Array
 
+_LARGEST_LOG = 600.0  # exp overflows at about 709
+_SMALLEST_VALUE = 1e-150  # so that the slope's square is finite too
+
 
 class _Log:
     def forward(self, value: Array) -> Array:
@@ -15,10 +18,10 @@ class _Log:
             return np.log(np.maximum(value, 0.0))
 
     def back(self, value: Array) -> Array:
-        return np.exp(np.minimum(value, 600.0))
+        return np.exp(np.minimum(value, _LARGEST_LOG))
 
     def slope(self, value: Array) -> Array:
-        return 1 / np.maximum(value, 1e-150)
+        return 1 / np.maximum(value, _SMALLEST_VALUE)
 
 
 class _Piecewise:
@@ -44,10 +47,11 @@ class Scaling:
 
     zero: Array
     scale: Array
-    curves: dict[int, _Log | _Piecewise]
+    curves: dict[int, _Log | _Piecewise]  # the transforms, by the position of their variable
 
     @classmethod
     def about(cls, origin: Array, transforms: Sequence[Transform | None]) -> "Scaling":
+        """Deviations from `origin`, with a scale of 1."""
         curves = {i: _Log() if t.type == "log" else _Piecewise(t.points) for i, t in enumerate(transforms) if t}
         unscaled = cls(np.zeros(len(origin)), np.ones(len(origin)), curves)
         return cls(unscaled.scaled(origin), unscaled.scale, curves)
@@ -61,20 +65,23 @@ class Scaling:
         n = values.shape[-1]
         if self.curves:
             values = values.astype(float)
-            for i in (i for i in self.curves if i < n):
-                values[..., i] = self.curves[i].forward(values[..., i])
+            for i, curve in self.curves.items():
+                if i < n:
+                    values[..., i] = curve.forward(values[..., i])
         return (values - self.zero[:n]) / self.scale[:n]
 
     def engineering(self, scaled: Array) -> Array:
         n = scaled.shape[-1]
         values = scaled * self.scale[:n] + self.zero[:n]
-        for i in [i for i in self.curves if i < n] if self.curves else ():
-            values[..., i] = self.curves[i].back(values[..., i])
+        for i, curve in self.curves.items():
+            if i < n:
+                values[..., i] = curve.back(values[..., i])
         return values
 
     def slope(self, values: Array) -> Array:
         """Scaled units per engineering unit, at these values."""
         slopes = np.ones(len(values))
-        for i in (i for i in self.curves if i < len(values)):
-            slopes[i] = self.curves[i].slope(values[i])
+        for i, curve in self.curves.items():
+            if i < len(values):
+                slopes[i] = curve.slope(values[i])
         return slopes / self.scale[: len(values)]

@@ -8,36 +8,56 @@ from plantwide.messages import Array
 from plantwide.models.linear import LinearModel
 from plantwide.solvers.matrices import Matrix, components, dense
 
+_INTEGRATING = 1e-10  # a singular value of I - A this small marks an integrating mode
+
 
 class SteadyState:
-    """For a steady push b on the states, x = A x + b has the solutions x = X b + V a, provided that R b = 0.
+    """For a constant input b to the states, x = A x + b has the solutions x = X b + V a, provided that R b = 0.
 
-    The columns of V are the integrating modes, free to stand at any level a. R b is their imbalance.
+    The columns of V (n_x, n_a) are the integrating modes, free to stand at any level a. R b is their imbalance.
+    V and W span the right and left null spaces of I - A, and bordering with them makes that matrix regular:
+
+        [I - A  W] [X b]   [b]
+        [V'     0] [R b] = [0]
     """
 
     def __init__(self, model: LinearModel) -> None:
-        n, first = model.n_x, model.n_history
-        gap = sparse.eye_array(n, format="csr") - model.A
-        right, left = [np.zeros((n, 0))], [np.zeros((n, 0))]
-        diagonal = gap.diagonal()
-        for group in (first + group for group in components(model.A[first:, first:])):
-            U, sizes, Vt = np.linalg.svd(dense(gap[group][:, group]) if len(group) > 1 else diagonal[group][:, None])
-            if (null := sizes <= 1e-10 * max(sizes[0], 1.0)).any():
-                for found, vectors in ((right, Vt[null].T), (left, U[:, null])):
-                    found.append(np.zeros((n, vectors.shape[1])))
-                    found[-1][group] = vectors
-        self.V, self.W = np.hstack(right), np.hstack(left)
+        self._n_x = model.n_x
+        I_minus_A = sparse.eye_array(model.n_x, format="csr") - model.A
+        self.V, self.W = _null_spaces(model, I_minus_A)
         self.n_a = self.V.shape[1]
         self.H = dense(model.C @ self.V)  # the outputs per unit of a
         self.rates = self.H @ np.linalg.pinv(self.W.T @ self.V, rcond=1e-9)  # their slopes per unit of imbalance
-        self._n = n
-        border = sparse.block_array([[gap, sparse.csr_array(self.W)], [sparse.csr_array(self.V.T), None]])
-        self._lu = splu(sparse.csc_array(border)) if n else None
+        bordered = sparse.block_array([[I_minus_A, sparse.csr_array(self.W)], [sparse.csr_array(self.V.T), None]])
+        self._lu = splu(sparse.csc_array(bordered)) if model.n_x else None
 
     def solve(self, b: Matrix) -> tuple[Array, Array]:
-        """X b and R b, for pushes in columns."""
+        """X b and R b, with one b in each column."""
         b = dense(b)
+        zeros = np.zeros((self.n_a, b.shape[1]))
         if self._lu is None or b.shape[1] == 0:
-            return b, np.zeros((self.n_a, b.shape[1]))
-        both = self._lu.solve(np.vstack([b, np.zeros((self.n_a, b.shape[1]))]))
-        return both[: self._n], both[self._n :]
+            return b, zeros
+        solution = self._lu.solve(np.vstack([b, zeros]))
+        return solution[: self._n_x], solution[self._n_x :]
+
+
+def _null_spaces(model: LinearModel, I_minus_A: Matrix) -> tuple[Array, Array]:
+    """Right and left, by an SVD of each group of coupled states. The shift registers have no integrating mode."""
+    n_x, first = model.n_x, model.n_history
+
+    def among_all_states(vectors: Array, group: Array) -> Array:
+        whole = np.zeros((n_x, vectors.shape[1]))
+        whole[group] = vectors
+        return whole
+
+    right, left = [np.zeros((n_x, 0))], [np.zeros((n_x, 0))]
+    diagonal = I_minus_A.diagonal()
+    for component in components(model.A[first:, first:]):
+        group = first + component
+        block = dense(I_minus_A[group][:, group]) if len(group) > 1 else diagonal[group][:, None]
+        U, singular_values, Vt = np.linalg.svd(block)
+        null = singular_values <= _INTEGRATING * max(singular_values[0], 1.0)
+        if null.any():
+            right.append(among_all_states(Vt[null].T, group))
+            left.append(among_all_states(U[:, null], group))
+    return np.hstack(right), np.hstack(left)

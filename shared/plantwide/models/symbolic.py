@@ -29,16 +29,19 @@ class Evaluator(Buffered):
     def __init__(
         self, inputs: list[ca.SX], vectors: list[ca.SX], matrices: list[ca.SX] | None = None, count: int | None = None
     ) -> None:
-        outputs = [ca.densify(output) for output in vectors + [ca.vec(matrix.T) for matrix in matrices or []]]
+        matrices = matrices or []
+        row_major = [ca.vec(matrix.T) for matrix in matrices]  # NumPy's order; CasADi's is by column
+        outputs = [ca.densify(output) for output in vectors + row_major]
         function = ca.Function("evaluator", inputs, outputs, {"cse": True})
         super().__init__(function if count is None else function.map(count))
-        self._many, first = count is not None, () if count is None else (count,)
-        shapes = [(vector.numel(),) for vector in vectors] + [matrix.shape for matrix in matrices or []]
+        self._mapped = count is not None
+        first = () if count is None else (count,)
+        shapes = [(vector.numel(),) for vector in vectors] + [matrix.shape for matrix in matrices]
         self._arguments = [a.reshape(*first, symbol.numel()) for a, symbol in zip(self.inputs, inputs, strict=True)]
         self._results = [a.reshape(*first, *shape) for a, shape in zip(self.outputs, shapes, strict=True)]
 
     def __call__(self, *arguments: Array) -> list[Array]:
-        used = slice(len(arguments[0]) if self._many else None)
+        used = slice(len(arguments[0]) if self._mapped else None)
         for array, argument in zip(self._arguments, arguments, strict=True):
             array[used] = argument
         self._run()

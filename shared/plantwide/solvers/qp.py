@@ -93,7 +93,7 @@ class Daqp(Qp):
 
     def _load(self, f: Array, low: Array, high: Array, active: Array) -> int:
         """Hands the problem to DAQP, and returns its flag, which is negative for a failure."""
-        import daqp
+        import daqp  # only the solver in use is loaded
 
         sense = None  # keeps the active set of the last solve, with its factorisation
         if self._active is None or not np.array_equal(active, self._active):
@@ -126,7 +126,7 @@ class Piqp(Qp):
         return solution if solution.x is None else replace(solution, status=Status.SUBOPTIMAL)
 
     def _solve_to(self, accuracy: float, f: Array, low: Array, high: Array, e: Array) -> Solution:
-        import piqp
+        import piqp  # only the solver in use is loaded
 
         n_bounds = self.n_bounds
         unlimited = (low[n_bounds:] <= -HUGE) & (high[n_bounds:] >= HUGE)  # PIQP would erase such a row for good
@@ -153,7 +153,7 @@ class Piqp(Qp):
         self, accuracy: float, f: Array, low: Array, high: Array, e: Array, fixed: Array, unlimited: Array
     ) -> None:
         """Hands the problem to PIQP. It is set up anew only if other variables are fixed, or other rows unlimited."""
-        import piqp
+        import piqp  # only the solver in use is loaded
 
         n_bounds = self.n_bounds
         unbounded = np.full(self.n - n_bounds, HUGE)
@@ -188,7 +188,7 @@ class Osqp(Qp):
     _solver: Any = None
 
     def _solve(self, f: Array, low: Array, high: Array, e: Array, active: Array | None) -> Solution:
-        import osqp
+        import osqp  # only the solver in use is loaded
 
         lower, upper = np.concatenate([low, e]), np.concatenate([high, e])
         if self._solver is None:
@@ -221,7 +221,7 @@ class Osqp(Qp):
 SOLVERS: dict[str, type[Qp]] = {solver.name: solver for solver in (Daqp, Piqp, Osqp)}
 
 
-def solve_dense(H: Array, f: Array, A: Array, low: Array, high: Array, active: Array | None = None) -> Solution:
+def solve_dense_qp(H: Array, f: Array, A: Array, low: Array, high: Array, active: Array | None = None) -> Solution:
     """Once, for matrices that change every time. Each variable has bounds, which come before the rows."""
     solution = Daqp(H, A, len(f)).solve(f, low, high, active=active)
     return solution if solution.x is not None else Piqp(H, A, len(f)).solve(f, low, high)

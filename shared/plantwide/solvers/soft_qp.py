@@ -4,13 +4,13 @@ import numpy as np
 from scipy.linalg.lapack import dposv, dtrtrs
 
 from plantwide.messages import Array
-from plantwide.solvers.qp import solve_dense
+from plantwide.solvers.qp import solve_dense_qp
 
 _TOLERANCE = 1e-10  # by which a row may be past its limit
 _LEAST_ROW_NORM = 1e-12
 
 
-def solve_soft(H: Array, f: Array, A: Array, low: Array, high: Array, weight: Array) -> Array | None:
+def solve_soft_qp(H: Array, f: Array, A: Array, low: Array, high: Array, weight: Array) -> Array | None:
     """The x, (n,), that solves the problem below, or None if there is none.
 
         minimise    x'H x / 2  +  f'x  +  sum of weight slack^2 / 2
@@ -62,7 +62,7 @@ def _least_distance_step(R: Array, A: Array, low: Array, high: Array, weight: Ar
     unbounded = np.full(n_variables, np.inf)
     lower = np.append(-unbounded, low / norms)
     upper = np.append(unbounded, high / norms)
-    solution = solve_dense(np.eye(n_variables), np.zeros(n_variables), rows / norms[:, None], lower, upper)
+    solution = solve_dense_qp(np.eye(n_variables), np.zeros(n_variables), rows / norms[:, None], lower, upper)
     if solution.x is None:
         return None
     return dtrtrs(R, solution.x[:n])[0]

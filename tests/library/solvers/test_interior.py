@@ -35,7 +35,7 @@ def test_limits_that_cannot_be_met_give_no_point():
 @pytest.fixture
 def moves_by(monkeypatch):
     """A plant's moves, having checked which solver gave them. Any but DAQP's take it for a large plant."""
-    solvers, solve = set(), problem.Problem.solve_qp
+    solvers, solve = set(), problem.RegulatorQp.solve_qp
 
     def noted(*arguments):
         solution, name = solve(*arguments)
@@ -49,7 +49,7 @@ def moves_by(monkeypatch):
         assert (solvers, run.failed_cycles) == ({solver}, 0)
         return [run[mv] for mv in data["mvs"]]
 
-    monkeypatch.setattr(problem.Problem, "solve_qp", noted)
+    monkeypatch.setattr(problem.RegulatorQp, "solve_qp", noted)
     return moves_by
 
 

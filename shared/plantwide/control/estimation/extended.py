@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from plantwide.control import defaults
-from plantwide.control.estimation.filters import Filter
+from plantwide.control.estimation.filters import Estimator
 from plantwide.control.estimation.gains import Part, corrected, kalman_gain, parts_of, stationary_covariance
 from plantwide.control.nonlinear_model import NonlinearModel
 from plantwide.messages import Array, FilterState
@@ -16,7 +16,7 @@ from plantwide.models.newton import newton
 _MAX_VARIANCE = 100.0  # scaled, of what the readings do not show
 
 
-class ExtendedFilter(Filter):
+class ExtendedFilter(Estimator):
     """The extended Kalman filter on z = [x; d], whose memory is the covariance P (n_x + n_d, n_x + n_d):
 
         predict   x = the equations, integrated over a cycle        P = F P F' + Q
@@ -31,7 +31,7 @@ class ExtendedFilter(Filter):
         super().__init__(augmented)
         self._model = model
         self._integrate = model.integrator
-        self._disturbs_states = any(entry.kind in ("input", "state") for entry in augmented.entries)
+        self._disturbs_states = any(disturbance.kind in ("input", "state") for disturbance in augmented.disturbances)
         self.outputs(np.zeros(model.n_x), np.zeros(model.n_w), np.zeros(model.n_d))  # so that no cycle builds it
 
         spec, n = augmented.controller.spec, model.n_x + model.n_d

@@ -17,7 +17,7 @@ LONGEST_GAP = 100  # skipped cycles, after which it is safer to start again
 _CHECKSUM_BYTES = 4
 
 
-class Filter(ABC):
+class Estimator(ABC):
     """An estimator of the augmented model's x and d. A subclass supplies the start, and the prediction and correction.
 
     All its arrays are scaled. `w` are the inputs at a reading, `applied` those that drove the plant up to it, and `y`
@@ -26,10 +26,13 @@ class Filter(ABC):
 
     def __init__(self, augmented: AugmentedModel) -> None:
         self.augmented = augmented
-        self._disturbance_names = [f"{entry.kind} {entry.name}" for entry in augmented.entries]
+        self._disturbance_names = [f"{disturbance.kind} {disturbance.name}" for disturbance in augmented.disturbances]
         nominal = augmented.linearised.w.zero
         self._d_nominal = np.array(
-            [nominal[entry.index] if entry.kind == "parameter" else 0.0 for entry in augmented.entries]
+            [
+                nominal[disturbance.index] if disturbance.kind == "parameter" else 0.0
+                for disturbance in augmented.disturbances
+            ]
         )
         # Each state is saved with a checksum of what x and d stand for, followed by the scales of [x; d; w].
         self._scales = np.concatenate([augmented.scales.x, augmented.disturbance_scales, augmented.w_scaling.scale])
@@ -109,14 +112,14 @@ class Filter(ABC):
         augmented = self.augmented
         change = np.zeros(len(state.w))
         change[j] = value - state.w[j]
-        x_shift, d_shift = augmented.at_rest(change, np.zeros(augmented.n_cv))
+        x_shift, d_shift = augmented.steady_state_at(change, np.zeros(augmented.n_cv))
         share = share_seen(state, j, -d_shift, augmented.timing.settling)
         x = state.x + share * x_shift
         d = state.d + share * d_shift
         w = state.w + share * change
         # The shifts come from the linear model, so on a nonlinear one they leave a gap in the CVs to close.
         gap = (self.outputs(state.x, state.w, state.d) - self.outputs(x, w, d))[: augmented.n_cv]
-        x_gap, d_gap = augmented.at_rest(0 * w, gap)
+        x_gap, d_gap = augmented.steady_state_at(0 * w, gap)
         memory = None if isinstance(state.memory, Window) else state.memory
         return replace(state, x=x + x_gap, d=d + d_gap, w=w, memory=memory)
 
@@ -135,13 +138,13 @@ class Filter(ABC):
         x, d, w = state.x * x_ratio, state.d * d_ratio, state.w * w_ratio
         return FilterState(state.cycle, x, d, w, None, state.gains, outages, self._scaling)
 
-    def take_over(self, state: FilterState, before: "Filter") -> FilterState:
+    def take_over(self, state: FilterState, before: "Estimator") -> FilterState:
         """The state under new gain multipliers: the same CVs now, and the same transient still to come."""
         y = before.outputs(state.x, state.w, state.d)[: self.augmented.n_cv]
-        x_old, d_old = before.augmented.at_rest(state.w, y)
-        x_new, d_new = self.augmented.at_rest(state.w, y)
+        x_old, d_old = before.augmented.steady_state_at(state.w, y)
+        x_new, d_new = self.augmented.steady_state_at(state.w, y)
         x, d = state.x - x_old + x_new, state.d - d_old + d_new
-        x_gap, d_gap = self.augmented.at_rest(0 * state.w, y - self.outputs(x, state.w, d)[: len(y)])
+        x_gap, d_gap = self.augmented.steady_state_at(0 * state.w, y - self.outputs(x, state.w, d)[: len(y)])
         return replace(state, x=x + x_gap, d=d + d_gap, memory=None)
 
     @abstractmethod

@@ -39,7 +39,7 @@ class Part:
 def parts_of(augmented: AugmentedModel) -> list[Part]:
     """Leaves out the states that no noise reaches: those are known exactly."""
     noise, model = noise_of(augmented), augmented.model
-    n_x, n_d = model.n_x, len(augmented.entries)
+    n_x, n_d = model.n_x, len(augmented.disturbances)
     Bd, Cd, drift = map(sparse.csr_array, (augmented.Bd, augmented.Cd, noise.drift))
     A = sparse.block_array([[model.A, Bd], [None, sparse.eye_array(n_d)]], format="csr")
     C = sparse.hstack([model.C, Cd], format="csr")[: augmented.n_cv]

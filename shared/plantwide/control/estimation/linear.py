@@ -7,7 +7,7 @@ from scipy import sparse
 
 from plantwide.control import defaults
 from plantwide.control.augmented_model import AugmentedModel
-from plantwide.control.estimation.filters import Filter
+from plantwide.control.estimation.filters import Estimator
 from plantwide.control.estimation.gains import Part, corrected, fixed_gain, kalman_gain, parts_of, stationary_covariance
 from plantwide.control.estimation.noise import noise_of
 from plantwide.messages import Array, FilterState
@@ -17,7 +17,7 @@ from plantwide.solvers.matrices import compact
 _STATIONARY = 1e-6  # relative: a covariance this near the stationary one is taken for it
 
 
-class LinearFilter(Filter):
+class LinearFilter(Estimator):
     """An observer of z = [x; d], with the gain L (n_x + n_d, n_cv):
 
         predict   x = A x + B w + Bd d
@@ -31,7 +31,7 @@ class LinearFilter(Filter):
         super().__init__(augmented)
         self._is_kalman = augmented.controller.spec.estimator.type in ("kalman", "mhe", "reset")
         self._stationary: list[Array] = []  # each part's stationary covariance, just after a reading
-        L = sparse.lil_array((augmented.model.n_x + len(augmented.entries), augmented.n_cv))
+        L = sparse.lil_array((augmented.model.n_x + len(augmented.disturbances), augmented.n_cv))
         with errors_located_at(*augmented.place, "estimator"):
             self._parts = parts_of(augmented)
             for part in self._parts:
@@ -70,7 +70,7 @@ class LinearFilter(Filter):
         return whole
 
     def start(self, w: Array, y: Array) -> tuple[Array, Array, Any]:
-        x, d = self.augmented.at_rest(w, y)
+        x, d = self.augmented.steady_state_at(w, y)
         if not (self._is_kalman and np.isnan(y).any()):
             return x, d, None
         # A part that has not been read yet knows nothing, and takes its first reading whole.
@@ -83,7 +83,7 @@ class LinearFilter(Filter):
         no_inputs = np.zeros(len(augmented.is_mv))
         P = np.zeros((len(part.z), len(part.z)))
         for cv in part.cvs[np.isnan(y[part.cvs])]:
-            shift = np.concatenate(augmented.at_rest(no_inputs, np.eye(augmented.n_cv)[cv]))[part.z]
+            shift = np.concatenate(augmented.steady_state_at(no_inputs, np.eye(augmented.n_cv)[cv]))[part.z]
             P += defaults.UNREAD_VARIANCE * np.outer(shift, shift)
         return P
 

@@ -9,7 +9,7 @@ import numpy as np
 from plantwide.control import defaults
 from plantwide.control.augmented_model import AugmentedModel
 from plantwide.control.estimation.extended import ExtendedFilter, bounded
-from plantwide.control.estimation.filters import Filter
+from plantwide.control.estimation.filters import Estimator
 from plantwide.control.estimation.gains import corrected, kalman_gain
 from plantwide.control.estimation.linear import LinearFilter
 from plantwide.control.estimation.smoothing import Loss, Smoothing
@@ -89,7 +89,7 @@ class _NonlinearPath:
         return [np.array(y)[:, : self._n_cv], np.array(C)[:, : self._n_cv]]
 
 
-class MovingHorizon(Filter):
+class MovingHorizon(Estimator):
     """Fits the path Z (steps + 1, n) of z = [x; d] to a window of readings:
 
         minimise    |z[0] - prior|^2 / 2P  +  sum |z[k+1] - F(z[k])|^2 / 2Q  +  sum loss(y[k] - h(z[k]))
@@ -108,7 +108,7 @@ class MovingHorizon(Filter):
         self._n_x = augmented.model.n_x
         self._length = spec.window or defaults.MHE_WINDOW
         with errors_located_at(*augmented.place, "estimator"):
-            if self._n_x + len(augmented.entries) > MAX_STATES or self._length * augmented.n_cv > MAX_READINGS:
+            if self._n_x + len(augmented.disturbances) > MAX_STATES or self._length * augmented.n_cv > MAX_READINGS:
                 raise ModelError(f"mhe takes at most {MAX_STATES} states, and {MAX_READINGS} readings in its window")
         self._path = _NonlinearPath(model, self._length) if model else _LinearPath(augmented)
         dead_band = augmented.cv_slope * [spec.dead_band.get(cv, 0.0) for cv in augmented.controller.cvs]

@@ -46,14 +46,14 @@ def _state_noise(augmented: AugmentedModel) -> Array:
 def _drift_covariance(augmented: AugmentedModel) -> Array:
     """Of the disturbances' change in one cycle, (n_d, n_d)."""
     spec = augmented.controller.spec.estimator
-    names = [entry.name for entry in augmented.entries]
+    names = [disturbance.name for disturbance in augmented.disturbances]
     for name in spec.drift:
         if name not in names:
             message = f"no disturbance enters at {quote(name)}{suggestion(name, dict.fromkeys(names))}"
             raise Problem((*augmented.place, "estimator", "drift", name), message)
 
     default = defaults.drift(unstable=augmented.timing.unstable)
-    at_inputs = any(entry.kind == "input" for entry in augmented.entries)
+    at_inputs = any(disturbance.kind == "input" for disturbance in augmented.disturbances)
     if at_inputs and not (spec.drift or spec.parameters):
         return default**2 * _whitening_covariance(augmented)
     stated = np.array([spec.drift.get(name, np.nan) for name in names]) / augmented.disturbance_scales

@@ -16,7 +16,7 @@ import numpy as np
 
 from plantwide.messages import Array
 from plantwide.models.errors import ModelError
-from plantwide.solvers.qp import solve_dense
+from plantwide.solvers.qp import solve_dense_qp
 
 _ROUNDING = 0.01  # of a reading's variance: what keeps the l1 problem strictly convex
 _OUTSIDE = 1e-9  # scaled: how far past a bound counts as breaking it
@@ -119,7 +119,7 @@ def _solve_dual(S: Array, misfit: Array, loss: Loss, cvs: Array) -> Array:
     high = np.append(steepest, np.full(n_bounds, np.inf))[row_of]
 
     scale = 1 / np.sqrt(H.diagonal())  # gives the Hessian a diagonal of ones
-    solution = solve_dense(H * scale * scale[:, None], f * scale, np.empty((0, len(f))), low / scale, high / scale)
+    solution = solve_dense_qp(H * scale * scale[:, None], f * scale, np.empty((0, len(f))), low / scale, high / scale)
     if solution.x is None:
         raise ModelError(f"its window could not be fitted: {solution.detail}")
     return np.bincount(row_of, sign * solution.x * scale, n_rows)

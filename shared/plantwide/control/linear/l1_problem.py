@@ -51,7 +51,7 @@ def solve_l1(
 
     cv_cost = Y.T @ np.outer(form.prediction.spacing, scaled_tuning.cv_cost).ravel()
     mv_cost = U.T @ np.tile(scaled_tuning.mv_cost[form.on], form.prediction.steps)
-    c = np.concatenate([cv_cost + mv_cost, weight[weighted], weight[weighted]]) / scaled_tuning.size
+    c = np.concatenate([cv_cost + mv_cost, weight[weighted], weight[weighted]]) / scaled_tuning.weight_scale
     least = np.concatenate([np.full(n_z, -np.inf), np.zeros(2 * len(weighted))])
     return solve_lp(c, sparse.hstack([A[kept], -slacks, slacks], format="csr"), low, high, least)
 

@@ -4,16 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
+from plantwide.control import defaults
 from plantwide.control.augmented_model import AugmentedModel
-from plantwide.control.horizon import block_ends, moves_made, other_inputs, thinning
+from plantwide.control.horizon import block_ends, geometric_grid, moves_made, other_inputs
 from plantwide.messages import Array
 from plantwide.solvers.matrices import dense
-
-LARGEST_EXACT_TAIL = 300  # states; the Riccati equation's time grows with their cube
-_MOST_ENTRIES = 3e6  # of a prediction matrix, which bounds its memory and the time to multiply by it
-_FEWEST_COINCIDENCE_POINTS = 12  # however large the controller, so that the shape of a response is still seen
-_TAIL_POINTS = 5  # that stand in for an exact tail; a response is smooth by then, so a few will do
-_LONGEST_TAIL = 3  # horizons; it bounds the cycles to predict for a model that settles very slowly
 
 
 class Prediction:
@@ -31,7 +26,7 @@ class Prediction:
         self.block_lengths = np.diff(self.block_ends, prepend=0)
 
         # For a large model or the l1 objective the tail is not a Riccati matrix, but more points beyond the horizon.
-        suits_riccati = augmented.model.n_x <= LARGEST_EXACT_TAIL or augmented.timing.unstable
+        suits_riccati = augmented.model.n_x <= defaults.LARGEST_EXACT_TAIL or augmented.timing.unstable
         self.exact_tail = spec.terminal == "tail" and spec.objective == "squared" and suits_riccati
         points = _coincidence_points(augmented, len(self.block_ends))
         if spec.terminal == "tail" and not self.exact_tail:
@@ -68,7 +63,7 @@ class Prediction:
         augmented = self.augmented
         n_y, n_x = augmented.C.shape
         n_columns = n_x + augmented.Bd.shape[1] + augmented.B.shape[1]
-        if (self.steps * n_y + n_x) * n_columns > _MOST_ENTRIES:
+        if (self.steps * n_y + n_x) * n_columns > defaults.MAX_PREDICTION_ENTRIES:
             return None
         forcing = np.hstack([np.zeros((n_x, n_x)), dense(augmented.Bd), dense(augmented.B)])
         feedthrough = np.hstack([np.zeros((n_y, n_x)), dense(augmented.Cd), dense(augmented.D)])
@@ -118,10 +113,10 @@ def _coincidence_points(augmented: AugmentedModel, n_blocks: int) -> Array:
         return np.array(stated, dtype=int)
     N = augmented.horizon
     entries_per_point = len(augmented.controller.y) * augmented.n_u * n_blocks
-    count = max(int(_MOST_ENTRIES / entries_per_point), _FEWEST_COINCIDENCE_POINTS)
+    count = max(int(defaults.MAX_PREDICTION_ENTRIES / entries_per_point), defaults.MIN_COINCIDENCE_POINTS)
     if count >= N:
         return np.arange(1, N + 1)
-    early = thinning(N, count // 2 + 1)
+    early = geometric_grid(N, count // 2 + 1)
     even = np.linspace(N, 0, count // 2, endpoint=False).round()
     return np.union1d(early, even).astype(int)
 
@@ -129,5 +124,5 @@ def _coincidence_points(augmented: AugmentedModel, n_blocks: int) -> Array:
 def _tail_points(augmented: AugmentedModel) -> Array:
     """Evenly spread over one settling time after the horizon."""
     N = augmented.horizon
-    length = min(max(augmented.timing.settling, _TAIL_POINTS), _LONGEST_TAIL * N)
-    return N + np.linspace(0, length, _TAIL_POINTS + 1)[1:].round().astype(int)
+    length = min(max(augmented.timing.settling, defaults.TAIL_POINTS), defaults.LONGEST_TAIL * N)
+    return N + np.linspace(0, length, defaults.TAIL_POINTS + 1)[1:].round().astype(int)

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from plantwide.control.horizon import Reference, tail, thinning
+from plantwide.control import defaults
+from plantwide.control.horizon import Reference, geometric_grid, terminal_lqr
 from plantwide.control.linear.formulations import Formulation, Offsets
 from plantwide.control.scaled_tuning import ScaledTuning
 from plantwide.messages import Array, SteadyPoint
@@ -11,15 +12,13 @@ from plantwide.solvers.interior import Interior
 from plantwide.solvers.matrices import Matrix, compact, dense
 from plantwide.solvers.qp import SOLVERS, Piqp, Qp, Solution
 
-_MOST_LIMIT_ROWS = 300  # of CV limits, over all CVs; each adds a slack to the QP
-_FEWEST_LIMIT_POINTS = 12  # however many CVs have limits, so that a transient cannot hide between the points
 _LARGEST_FOR_DAQP = 1000  # variables; beyond it an active-set method's time is spiky
 _FEW_MOVES = 600  # up to here DAQP takes twice as many variables, since the others are slacks, seldom active
 _NO_EFFECT = 1e-12  # of all moves together on a CV at one point
 _FORCED_MARGIN = 1e-8  # relative
 
 
-class Problem:
+class RegulatorQp:
     """The QP of linear MPC, scaled (see Knudsen, Huusom and Jørgensen, section 2).
 
         minimise    sum over the points of  q (y - y_ref)^2  +  p slack^2
@@ -39,9 +38,9 @@ class Problem:
         prediction, on = form.prediction, form.on
         self.form = form
         self.note = ""  # for the record
-        q = scaled_tuning.weight / scaled_tuning.size
-        r = rest_weight[on] / scaled_tuning.size
-        s = scaled_tuning.move_weight[on] / scaled_tuning.size
+        q = scaled_tuning.weight / scaled_tuning.weight_scale
+        r = rest_weight[on] / scaled_tuning.weight_scale
+        s = scaled_tuning.move_weight[on] / scaled_tuning.weight_scale
         self._q = np.outer(prediction.spacing, q).ravel()  # for each row of Y
         self._r = np.outer(prediction.in_control_horizon, r).ravel()  # for each row of U
         self._YT, self._UT = compact(form.Y.T), compact(form.U.T)
@@ -79,7 +78,7 @@ class Problem:
         n_cv, mvs = augmented.n_cv, np.flatnonzero(form.on)
         A, B = dense(augmented.A), dense(augmented.B)[:, mvs]
         C, D = dense(augmented.C[:n_cv]), dense(augmented.D)[:n_cv, mvs]
-        lqr = tail(A, B, C, D, q, r, s)
+        lqr = terminal_lqr(A, B, C, D, q, r, s)
         if lqr is None:
             self.note = "the MVs that are on cannot make the model settle, so the plan has no tail"
             return H
@@ -164,15 +163,15 @@ def _slack_weights(form: Formulation, scaled_tuning: ScaledTuning) -> tuple[Arra
     prediction = form.prediction
     n_points = len(prediction.points)
     n_limited = max(int(scaled_tuning.limited.sum()), 1)
-    checked = thinning(n_points, max(_MOST_LIMIT_ROWS // n_limited, _FEWEST_LIMIT_POINTS)) - 1
+    checked = geometric_grid(n_points, max(defaults.MAX_LIMIT_ROWS // n_limited, defaults.MIN_LIMIT_POINTS)) - 1
     limit_weights = np.zeros((n_points, form.augmented.n_cv))
     limit_weights[checked] = np.outer(np.diff(prediction.points[checked], prepend=0), scaled_tuning.limit_weight)
     band_weights = np.outer(prediction.spacing, scaled_tuning.band_weight)
 
     responds = np.asarray(abs(form.Y).sum(axis=1)).ravel() > _NO_EFFECT  # not so before the dead time is over
     return (
-        np.where(responds, limit_weights.ravel(), 0.0) / scaled_tuning.size,
-        np.where(responds, band_weights.ravel(), 0.0) / scaled_tuning.size,
+        np.where(responds, limit_weights.ravel(), 0.0) / scaled_tuning.weight_scale,
+        np.where(responds, band_weights.ravel(), 0.0) / scaled_tuning.weight_scale,
     )
 
 

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from plantwide.control.augmented_model import AugmentedModel
-from plantwide.control.horizon import Reference, finish, l1_bands, reference_of, stays_in_bands, tail
+from plantwide.control.horizon import Reference, l1_bands, make_plan, reference_of, stays_in_bands, terminal_lqr
 from plantwide.control.linear.formulations import Condensed, Formulation, Sparse
 from plantwide.control.linear.l1_problem import solve_l1
 from plantwide.control.linear.prediction import Prediction
-from plantwide.control.linear.problem import Problem
+from plantwide.control.linear.problem import RegulatorQp
 from plantwide.control.scaled_tuning import ScaledTuning, ScaledTuningCache
 from plantwide.messages import Array, ControlInputs, Plan, Status, Target, no_plan
 from plantwide.models.errors import ModelError
@@ -34,7 +34,7 @@ class Regulator:
         self.augmented = augmented
         self.prediction = Prediction(augmented)
         self.scaled_tuning = ScaledTuningCache(augmented)
-        self._problems: dict[bytes, Problem] = {}  # the one used last comes last
+        self._problems: dict[bytes, RegulatorQp] = {}  # the one used last comes last
         self._last_formulation: Formulation | None = None
         self._n_moves = augmented.n_u * len(self.prediction.block_ends)
 
@@ -79,7 +79,7 @@ class Regulator:
         n_band_slacks = len(self.prediction.points) * int(np.count_nonzero(scaled_tuning.band_weight))
         return self.augmented.model.n_x <= _FEW_STATES and self._n_moves + n_band_slacks > _MANY_VARIABLES
 
-    def problem(self, scaled_tuning: ScaledTuning, has_mv_target: bool) -> Problem:
+    def qp(self, scaled_tuning: ScaledTuning, has_mv_target: bool) -> RegulatorQp:
         """The QP for this tuning. It is built anew only if something that its matrices depend on has changed."""
         rest_weight = scaled_tuning.rest_weight(has_mv_target)
         has_limit = np.isfinite(scaled_tuning.mv.low) | np.isfinite(scaled_tuning.mv.high)
@@ -95,7 +95,7 @@ class Regulator:
         problem = self._problems.pop(key, None)
         if problem is None:
             solver = self.augmented.controller.spec.solver
-            problem = Problem(self._formulation(scaled_tuning), scaled_tuning, rest_weight, solver)
+            problem = RegulatorQp(self._formulation(scaled_tuning), scaled_tuning, rest_weight, solver)
         self._problems[key] = problem
         if len(self._problems) > _CACHED_PROBLEMS:
             least_recent = next(iter(self._problems))
@@ -119,7 +119,7 @@ class Regulator:
             solver = "highs"
             note = ""
         else:
-            problem = self.problem(scaled_tuning, target.has_mv_target)
+            problem = self.qp(scaled_tuning, target.has_mv_target)
             form = problem.form
             offsets = form.offsets(estimate, reference)
             solution, solver = problem.solve(reference, offsets, target.end, scaled_tuning.band, active)
@@ -133,7 +133,7 @@ class Regulator:
         change[:, scaled_tuning.mv.on] = prediction.moves_made @ moves
         y = form.outputs(z, change, offsets, estimate, reference)
         N = augmented.horizon
-        plan = finish(augmented, scaled_tuning, inputs, reference, change[:N], y[:N], solution.status, solver)
+        plan = make_plan(augmented, scaled_tuning, inputs, reference, change[:N], y[:N], solution.status, solver)
         if note:
             plan = replace(plan, detail=note)
         active = np.sign(solution.multipliers).astype(np.int32) if solver == "daqp" else None
@@ -152,7 +152,7 @@ class Regulator:
             return None
         N = augmented.horizon
         no_change = np.zeros((N, augmented.n_u))
-        return finish(augmented, scaled_tuning, inputs, reference, no_change, y[:N], Status.OPTIMAL, "none")
+        return make_plan(augmented, scaled_tuning, inputs, reference, no_change, y[:N], Status.OPTIMAL, "none")
 
 
 class Lqr(Regulator):
@@ -176,7 +176,7 @@ class Lqr(Regulator):
         if key != self._gain_key:
             augmented, n_cv = self.augmented, self.augmented.n_cv
             A, B, C, D = (dense(M) for M in (augmented.A, augmented.B, augmented.C, augmented.D))
-            lqr = tail(A, B[:, mvs], C[:n_cv], D[:n_cv, mvs], q, r, s)
+            lqr = terminal_lqr(A, B[:, mvs], C[:n_cv], D[:n_cv, mvs], q, r, s)
             self._gain = None if lqr is None else lqr[1]
             self._gain_key = key
         return self._gain
@@ -190,7 +190,9 @@ class Lqr(Regulator):
         if K is None:
             return None, no_plan(Status.INFEASIBLE, "lqr", "the MVs that are on cannot make the model settle")
         u, y = self._closed_loop(K, scaled_tuning, inputs, target, reference)
-        return None, finish(augmented, scaled_tuning, inputs, reference, u - reference.u_now, y, Status.OPTIMAL, "lqr")
+        return None, make_plan(
+            augmented, scaled_tuning, inputs, reference, u - reference.u_now, y, Status.OPTIMAL, "lqr"
+        )
 
     def _closed_loop(
         self, K: Array, scaled_tuning: ScaledTuning, inputs: ControlInputs, target: Target, reference: Reference

@@ -1,4 +1,4 @@
-"""One cycle's NMPC problem in numbers, the same for either solver. All is scaled, and there is a row a step."""
+"""One cycle's NMPC problem in numbers, the same for either solver."""
 
 from dataclasses import dataclass
 
@@ -11,136 +11,167 @@ from plantwide.control.scaled_tuning import ScaledTuning
 from plantwide.messages import Array, ControlInputs
 
 
-class Steps:
-    """The horizon's steps: a cycle each, or those of the grid."""
+class HorizonGrid:
+    """The horizon as N steps, and those as move blocks.
+
+    A step lasts one cycle, unless the controller has a `grid`; then each step is a block of its own. The MVs are
+    constant over a step, and move by the same amount at each step of a block.
+    """
 
     def __init__(self, augmented: AugmentedModel) -> None:
         grid = augmented.controller.spec.grid
+
+        # By step, in cycles.
         self.lengths = np.array(grid or [1] * augmented.horizon)
-        self.count, self.finish = len(self.lengths), np.cumsum(self.lengths)  # in cycles from now
-        self.begin = self.finish - self.lengths
-        self.since = np.diff(self.begin, prepend=-1)  # cycles since the move before
-        self.ends = np.arange(1, self.count + 1) if grid else block_ends(augmented)  # of the blocks, in steps
-        self.first, self.made = np.concatenate([[0], self.ends[:-1]]), moves_made(self.ends, self.count)
-        self.reach = self.begin[self.ends - 1] + 1  # moves that the plant can have made by each block's end
-        self.shifted = np.minimum(np.searchsorted(self.finish, self.begin + 1, side="right"), self.count - 1)
+        self.n_steps = len(self.lengths)
+        self.end_cycles = np.cumsum(self.lengths)
+        self.start_cycles = self.end_cycles - self.lengths
+        self.cycles_since_move = np.diff(self.start_cycles, prepend=-1)
+
+        # By block, in steps.
+        self.block_ends = np.arange(1, self.n_steps + 1) if grid else block_ends(augmented)
+        self.n_blocks = len(self.block_ends)
+        self.block_first_steps = np.concatenate([[0], self.block_ends[:-1]])
+        self.block_last_steps = self.block_ends - 1
+        self.block_lengths = self.block_ends - self.block_first_steps
+
+        self.moves_made = moves_made(self.block_ends, self.n_steps)  # (N, n_blocks)
+        # The moves that the plant can have made, at one a cycle, by each block's end.
+        self.plant_moves_by_block_end = self.start_cycles[self.block_last_steps] + 1
+        # For a warm start: the step of last cycle's plan in which each of this cycle's steps begins.
+        a_cycle_later = np.searchsorted(self.end_cycles, self.start_cycles + 1, side="right")
+        self.shifted_steps = np.minimum(a_cycle_later, self.n_steps - 1)
 
 
 @dataclass(frozen=True, kw_only=True)
 class NmpcProblem:
-    """minimise  q (y - y_ref)^2 + r (u - u_ref)^2 + s move^2 + weight (soft rows' misses)^2 + the tail.
+    """Choose the MVs u[k] for the steps k = 0 .. N-1. Everything is scaled, and time is in cycles.
 
-    With the l1 objective there are absolute values in place of squares, and linear costs. The soft rows are the
-    CVs against their limits, the CVs against their bands, and the constraints' gaps.
+        minimise    sum over k of  q (y - y_ref)^2 + r (u - u_ref)^2 + s du^2 + soft_weight slack^2
+                    + e' P e + terminal_gradient' e + economic_weight (the economic objective)
+        subject to  dx/dt = f(x, z, u, v, d) and 0 = g(x, z, u, v, d), from `start`
+                    -move_down <= du <= move_up, with the same du throughout a block
+                    u_low <= u <= u_high at the end of each block
+                    soft_low <= (the soft rows of h) - slack <= soft_high
+
+    h are the model's outputs at the end of a step, y the CVs among them, du[k] = u[k] - u[k-1], and
+    e = [x; u] - terminal_target after the last step. `soft_rows` says which rows of h have soft limits.
+
+    The l1 objective (Hedengren and Asgharzadeh Shishavan) has absolute values in place of the squares, reaches the
+    setpoints through the bands alone, and adds y_cost y + u_cost u.
     """
 
-    start: Array  # [x; z]
-    d: Array
-    u_now: Array
-    on: Array
-    lengths: Array  # in cycles; zero beyond the end of a batch
-    driving: Array
-    standing: Array
-    y_ref: Array
-    u_ref: Array
-    q: Array
-    r: Array
-    s: Array
-    low: Array
-    high: Array
-    weight: Array
-    down: Array  # a row a block, like the three below
-    up: Array
-    u_low: Array
-    u_high: Array
-    end: Array  # the target's [x; u]
-    tail: Array
-    end_cost: Array  # per unit of the last [x; u]
-    y_cost: Array
-    u_cost: Array
-    economy: Array  # the weight of the economic objective, as one number
+    start: Array  # (n_x + n_z,) the present [x; z]
+    d: Array  # (n_d,) the estimated disturbances
+    u_now: Array  # (n_u,)
+    mv_on: Array  # (n_u,) bool; the other MVs stay at u_now
+    lengths: Array  # (N,) in cycles; zero beyond the end of a batch
+    v_during: Array  # (N, n_v) the measured inputs that drive each step
+    v_at_end: Array  # (N, n_v) and those that hold when its outputs are read
+    y_ref: Array  # (N, n_cv)
+    u_ref: Array  # (N, n_u)
+    q: Array  # (N, n_cv)
+    r: Array  # (N, n_u)
+    s: Array  # (N, n_u)
+    soft_low: Array  # (N, n_soft)
+    soft_high: Array  # (N, n_soft)
+    soft_weight: Array  # (N, n_soft)
+    move_down: Array  # (n_blocks, n_u), positive
+    move_up: Array  # (n_blocks, n_u)
+    u_low: Array  # (n_blocks, n_u)
+    u_high: Array  # (n_blocks, n_u)
+    terminal_target: Array  # (n_x + n_u,) the target's [x; u]
+    P: Array  # (n_x + n_u, n_x + n_u) the terminal cost
+    terminal_gradient: Array  # (n_x + n_u,)
+    y_cost: Array  # (N, n_cv)
+    u_cost: Array  # (N, n_u)
+    economic_weight: Array  # (1,)
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """The MVs and states over the horizon: a starting guess, or a solution."""
+
+    U: Array  # (N, n_u)
+    V: Array  # (N, n_nodes, n_x + n_z) [x; z] at the nodes of each step; the last node is the step's end
+    h: Array | None = None  # (N, n_h) the model's outputs at the steps' ends; a guess has none
+    cost: float = 0.0
+    unmet: tuple[str, ...] = ()  # the terminal and end constraints that it misses
 
 
 def soft_rows(model: NonlinearModel) -> Array:
+    """The rows of h with soft limits: the CVs for their limits, the CVs again for their bands, the constraints."""
     cvs = np.arange(model.augmented.n_cv)
     return np.concatenate([cvs, cvs, np.arange(model.gaps.start, model.gaps.stop)])
 
 
-def task_of(
+def build_problem(
     model: NonlinearModel,
-    steps: Steps,
-    scaled_tuning: ScaledTuning,
+    grid: HorizonGrid,
+    tuning: ScaledTuning,
     inputs: ControlInputs,
     reference: Reference,
-    tail: Array,
-    end_cost: Array,
+    P: Array,
+    terminal_gradient: Array,
 ) -> NmpcProblem:
-    augmented, estimate, target, n_cv = model.augmented, inputs.estimate, inputs.target, model.augmented.n_cv
+    """Samples the references on the grid, and weights each step by its length."""
+    augmented, estimate, target = model.augmented, inputs.estimate, inputs.target
     assert target is not None
-    lengths = steps.lengths * (steps.finish <= augmented.horizon - inputs.elapsed) * 1.0
-    per_step, at = lengths[:, None] / scaled_tuning.size, steps.finish - 1
-    driving, standing = other_inputs(augmented, reference.v, augmented.horizon)
-    y_ref = reference.y_ref[at]
-    low, high = np.empty((2, steps.count, 2 * n_cv + len(model.gap_low)))
-    low[:, :n_cv], high[:, :n_cv], low[:, 2 * n_cv :], high[:, 2 * n_cv :] = (
-        reference.y_low,
-        reference.y_high,
-        model.gap_low,
-        0,
-    )
-    bands = (
-        l1_bands(augmented, scaled_tuning, inputs, augmented.horizon)[:, at]
-        if scaled_tuning.l1
-        else (y_ref - scaled_tuning.band, y_ref + scaled_tuning.band)
-    )
-    low[:, n_cv : 2 * n_cv], high[:, n_cv : 2 * n_cv] = bands
-    weight = np.concatenate(
-        [
-            scaled_tuning.limit_weight,
-            scaled_tuning.band_weight,
-            np.full(len(model.gap_low), scaled_tuning.constraint_weight),
-        ]
-    )
-    spacing = steps.since[steps.first, None]
+    cycles_left = augmented.horizon - inputs.elapsed
+    lengths = np.where(grid.end_cycles <= cycles_left, grid.lengths, 0.0)
+    step_weight = lengths[:, None] / tuning.weight_scale
+    last_cycles = grid.end_cycles - 1
+    v_during, v_at_end = other_inputs(augmented, reference.v, augmented.horizon)
+    y_ref = reference.y_ref[last_cycles]
+
+    if tuning.l1:
+        band_low, band_high = l1_bands(augmented, tuning, inputs, augmented.horizon)[:, last_cycles]
+        move_factor = l1_lateness(grid.start_cycles, augmented.horizon)
+    else:
+        band_low, band_high = y_ref - tuning.band, y_ref + tuning.band
+        move_factor = 1 / grid.cycles_since_move[:, None]  # as if the move were spread evenly over those cycles
+    soft_low, soft_high = _soft_limits(model, reference, band_low, band_high)
+    constraint_weight = np.full(len(model.gap_low), tuning.constraint_weight)
+    soft_weight = np.concatenate([tuning.limit_weight, tuning.band_weight, constraint_weight])
+
+    r = step_weight * tuning.rest_weight(target.has_mv_target)
+    r[grid.block_ends[-1] :] = 0  # beyond the control horizon
+    cycles_per_move = grid.cycles_since_move[grid.block_first_steps, None]
     return NmpcProblem(
         start=model.node(estimate.x, np.concatenate([reference.u_now, reference.v[0]]), estimate.d),
         d=estimate.d,
         u_now=reference.u_now,
-        on=scaled_tuning.mv.on,
+        mv_on=tuning.mv.on,
         lengths=lengths,
-        driving=driving[steps.begin],
-        standing=standing[at],
+        v_during=v_during[grid.start_cycles],
+        v_at_end=v_at_end[last_cycles],
         y_ref=y_ref,
-        u_ref=reference.u_ref[at],
-        q=per_step * scaled_tuning.weight,
-        r=per_step
-        * scaled_tuning.rest_weight(target.has_mv_target)
-        * (np.arange(steps.count) < steps.ends[-1])[:, None],
-        s=scaled_tuning.move_weight
-        / scaled_tuning.size
-        * (l1_lateness(steps.begin, augmented.horizon) if scaled_tuning.l1 else 1 / steps.since[:, None]),
-        low=low,
-        high=high,
-        weight=per_step * weight,
-        down=reference.down * spacing,
-        up=reference.up * spacing,
+        u_ref=reference.u_ref[last_cycles],
+        q=step_weight * tuning.weight,
+        r=r,
+        s=tuning.move_weight / tuning.weight_scale * move_factor,
+        soft_low=soft_low,
+        soft_high=soft_high,
+        soft_weight=step_weight * soft_weight,
+        move_down=reference.down * cycles_per_move,
+        move_up=reference.up * cycles_per_move,
         u_low=reference.u_low,
         u_high=reference.u_high,
-        end=np.concatenate([target.end.x, target.end.u]),
-        tail=tail / scaled_tuning.size,
-        end_cost=end_cost / scaled_tuning.size,
-        y_cost=per_step * scaled_tuning.cv_cost,
-        u_cost=per_step * scaled_tuning.mv_cost,
-        economy=np.full(1, 1 / scaled_tuning.size),
+        terminal_target=np.concatenate([target.end.x, target.end.u]),
+        P=P / tuning.weight_scale,
+        terminal_gradient=terminal_gradient / tuning.weight_scale,
+        y_cost=step_weight * tuning.cv_cost,
+        u_cost=step_weight * tuning.mv_cost,
+        economic_weight=np.full(1, 1 / tuning.weight_scale),
     )
 
 
-@dataclass(frozen=True)
-class Path:
-    """A guess or an answer."""
-
-    U: Array  # (steps, n_u)
-    V: Array  # (steps, nodes, n_x + n_z)
-    h: Array | None = None  # the model's outputs at the steps' ends
-    cost: float = 0.0
-    unmet: tuple[str, ...] = ()  # of what should hold at the end
+def _soft_limits(model: NonlinearModel, reference: Reference, band_low: Array, band_high: Array) -> tuple[Array, Array]:
+    """Both (N, n_soft), in the order of `soft_rows`."""
+    n_steps, n_cv = band_low.shape
+    limits, bands, constraints = slice(n_cv), slice(n_cv, 2 * n_cv), slice(2 * n_cv, None)
+    low, high = np.empty((2, n_steps, 2 * n_cv + len(model.gap_low)))
+    low[:, limits], high[:, limits] = reference.y_low, reference.y_high
+    low[:, bands], high[:, bands] = band_low, band_high
+    low[:, constraints], high[:, constraints] = model.gap_low, 0
+    return low, high

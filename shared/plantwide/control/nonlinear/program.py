@@ -1,135 +1,225 @@
 """The NMPC problem as a nonlinear program for IPOPT. It takes every objective and every transcription."""
 
+from typing import Any, NamedTuple
+
 import casadi as ca
 import numpy as np
 
-from plantwide.control.nonlinear.problem import NmpcProblem, Path, Steps, soft_rows
-from plantwide.control.nonlinear.transcription import each_element, outputs_at, transcribe
+from plantwide.control.nonlinear.problem import HorizonGrid, NmpcProblem, Trajectory, soft_rows
+from plantwide.control.nonlinear.transcription import Transcribed, each_element, outputs_at, transcribe
 from plantwide.control.nonlinear_model import NonlinearModel
 from plantwide.messages import Array
 from plantwide.models.expressions import column, from_terms
 from plantwide.solvers.nlp import Ipopt
 from plantwide.solvers.qp import Solution
 
-_GAIN = 1e3  # on the objective: scaled errors are small, and IPOPT's tolerance is absolute
-_AT_THE_END = 1e3  # per scaled unit and step. The penalty is linear, so an end that can be met is met exactly
-_SECONDS = 60
-_LARGEST_WRITTEN_OUT = 5000  # nodes' variables
+END_CONSTRAINT_PENALTY = 1e3
+"""Per scaled unit and cycle of the horizon. It is linear and outweighs the rest, so what can be met is met exactly."""
+
+_OBJECTIVE_FACTOR = 1e3  # scaled errors are small, and IPOPT's tolerance is absolute
+_TIME_LIMIT_S = 60
+_MAX_EXPANDED_VARIABLES = 5000  # in the nodes; a larger program takes too long to write out in scalar operations
+_UNMET_SLACK = 1e-5  # scaled: an end constraint with more slack is reported as unmet
+
+_Parameters = dict[str, ca.MX]
+"""Symbols for the fields of an `NmpcProblem`, transposed: CasADi has a column a step."""
 
 
-class Program:
-    """Every soft row has a slack on each side, so only the model's own equations can make it infeasible."""
+class _EndConstraints(NamedTuple):
+    """low <= gaps <= 0 at the end of the horizon."""
 
-    def __init__(self, model: NonlinearModel, steps: Steps, seldom: bool) -> None:
-        """One that is `seldom` needed is built quickly, and solves more slowly."""
-        augmented, dae, formulas = model.augmented, model.dae, model.augmented.formulas
-        assert formulas is not None
-        self._model, self._steps, spec = model, steps, augmented.controller.spec
-        N, n_x, n_u, n_cv, E = steps.count, model.n_x, augmented.n_u, augmented.n_cv, model.elements
-        self._l1, rows = spec.objective == "l1", soft_rows(model).tolist()
-        n_end = (n_x + n_u) * (spec.terminal != "none" and not spec.batch)
+    gaps: list[ca.MX]
+    low: list[float]
+    names: list[str]
+
+
+class NmpcNlp:
+    """An `NmpcProblem` in the form: minimise f(w, p), with bounds on w and on g(w, p). p holds its numbers.
+
+        w = [U; the nodes; slacks over; slacks under (l1 only); the end constraints' slacks]
+        g = [the moves; the model's equations; the soft rows less their slacks; the end constraints less theirs]
+
+    With the squared objective a soft row has one slack of either sign. With the l1 objective it has two that are not
+    negative, and the moves and u - u_ref are soft rows too, with both limits at zero (Hedengren and Asgharzadeh
+    Shishavan). So only the model's own equations can make the program infeasible.
+    """
+
+    def __init__(self, model: NonlinearModel, grid: HorizonGrid, is_fallback: bool) -> None:
+        """A fallback is seldom needed, so it is built quickly and solves more slowly."""
+        augmented = model.augmented
+        spec = augmented.controller.spec
+        self._model, self._grid = model, grid
+        self._l1 = spec.objective == "l1"
+        self._has_terminal_term = spec.terminal != "none" and not spec.batch
+        N = grid.n_steps
+
+        p = self._parameter_symbols()
+        self._parameter_names = list(p)
+        U = ca.MX.sym("u", augmented.n_u, N)
+        transcribed, step_ends, h = self._predict(p, U)
+        moves = U - ca.horzcat(p["u_now"], U[:, : N - 1])
+
+        cost, soft, over, under = self._stage_costs(p, U, moves, h)
+        economic_objective, end = self._formulas(h, transcribed)
+        if economic_objective is not None:
+            cost += p["economic_weight"] * economic_objective
+        if self._has_terminal_term:
+            n_x = model.n_x
+            e = ca.vertcat(step_ends[:n_x, N - 1], U[:, N - 1]) - p["terminal_target"]
+            cost += ca.bilin(p["P"], e) + ca.dot(p["terminal_gradient"], e)
+            if spec.terminal == "constraint":
+                end = _EndConstraints([e[:n_x]], [0] * n_x, ["the terminal constraint"] * n_x)
+        self._end = end
+        end_slacks = ca.MX.sym("slack", len(end.low), 2)
+        cost += END_CONSTRAINT_PENALTY * augmented.horizon * ca.sum1(ca.vec(end_slacks))
+        end_rows = ca.vertcat(ca.MX(0, 1), *end.gaps) - end_slacks[:, 0] + end_slacks[:, 1]
+
+        w = ca.veccat(U, transcribed.variables, over, under, end_slacks)
+        g = ca.veccat(self._move_rows(moves), transcribed.residuals, soft, end_rows)
+        flat_p = ca.veccat(*p.values())
+        self._n_node_variables = transcribed.variables.numel()
+        self._n_end_slacks = end_slacks.numel()
+        self._n_slacks = over.numel() + under.numel() + self._n_end_slacks
+
+        nlp = {"x": w, "p": flat_p, "f": _OBJECTIVE_FACTOR * cost, "g": ca.densify(g)}
+        expand = transcribed.symbolic and not is_fallback and self._n_node_variables <= _MAX_EXPANDED_VARIABLES
+        self.solver = Ipopt(nlp, written_out=expand, exact=transcribed.symbolic, seconds=_TIME_LIMIT_S)
+        nodes = transcribed.variables if self._n_node_variables else transcribed.ends
+        self._nodes_and_outputs = ca.Function("results", [w, flat_p], [nodes, h])
+
+    def solve(self, problem: NmpcProblem, guess: Trajectory) -> tuple[Trajectory | None, Solution]:
+        p = np.concatenate([np.ravel(getattr(problem, name)) for name in self._parameter_names])
+        w0 = np.concatenate([guess.U.ravel(), guess.V.ravel()[: self._n_node_variables], np.zeros(self._n_slacks)])
+        soft_low, soft_high, weighted = self._soft_limits(problem)
+        w_low, w_high = self._variable_bounds(problem, weighted)
+        g_low = self._constraint_bound(problem, -problem.move_down, soft_low, weighted, self._end.low, -np.inf)
+        end_high = [0.0] * len(self._end.low)
+        g_high = self._constraint_bound(problem, problem.move_up, soft_high, weighted, end_high, np.inf)
+        solution = self.solver.solve(w0, p, w_low, w_high, g_low, g_high)
+        if solution.x is None:
+            return None, solution
+
+        U = solution.x[: guess.U.size].reshape(guess.U.shape)
+        V, h = (result.full().T for result in self._nodes_and_outputs(solution.x, p))
+        end_slacks = solution.x[len(w0) - self._n_end_slacks :].reshape(2, -1).max(axis=0)
+        unmet = [name for name, slack in zip(self._end.names, end_slacks, strict=True) if slack > _UNMET_SLACK]
+        return Trajectory(U, V.reshape(guess.V.shape), h, solution.objective, tuple(dict.fromkeys(unmet))), solution
+
+    def _parameter_symbols(self) -> _Parameters:
+        model, N = self._model, self._grid.n_steps
+        n_u, n_cv = model.augmented.n_u, model.augmented.n_cv
         shapes = {
-            "start": (1, n_x + dae.n_z),
+            "start": (1, model.n_x + model.dae.n_z),
             "d": (1, model.n_d),
             "u_now": (1, n_u),
             "lengths": (N, 1),
-            **dict.fromkeys(["driving", "standing"], (N, model.n_w - n_u)),
+            **dict.fromkeys(["v_during", "v_at_end"], (N, model.n_w - n_u)),
             **dict.fromkeys(["y_ref", "q", "y_cost"], (N, n_cv)),
             **dict.fromkeys(["u_ref", "r", "s", "u_cost"], (N, n_u)),
-            "weight": (N, len(rows)),
-            "economy": (1, 1),
-            **({"end": (1, n_end), "end_cost": (1, n_end), "tail": (n_end, n_end)} if n_end else {}),
+            "soft_weight": (N, len(soft_rows(model))),
+            "economic_weight": (1, 1),
         }
-        p = {name: ca.MX.sym(name, columns, count) for name, (count, columns) in shapes.items()}  # a column a step
-        self._parameters = list(shapes)
+        if self._has_terminal_term:
+            n = model.n_x + n_u
+            shapes |= {"terminal_target": (1, n), "terminal_gradient": (1, n), "P": (n, n)}
+        return {name: ca.MX.sym(name, columns, rows) for name, (rows, columns) in shapes.items()}
 
-        U, d = ca.MX.sym("u", n_u, N), ca.repmat(p["d"], 1, N)
-        integrands = formulas.integrands()
-        rates = column([dae.h[model.terms.start + i] for i in integrands]) * augmented.app.cycle_time
-        q, lengths = each_element(ca.vertcat(U, p["driving"], d), E), each_element(p["lengths"] / E, E)
-        form = transcribe(dae, spec.transcription, rates, p["start"], q, lengths)
-        nodes = form.ends[:, E - 1 :: E]
-        h = outputs_at(dae, nodes, ca.vertcat(U, p["standing"], d))
-        moves, y = U - ca.horzcat(p["u_now"], U[:, : N - 1]), h[:n_cv, :]
-
-        soft, weight = h[rows, :], p["weight"]
-        if self._l1:
-            soft, weight = ca.vertcat(soft, moves, U - p["u_ref"]), ca.vertcat(weight, p["s"], p["r"])
-        over, under = ca.MX.sym("over", *soft.shape), ca.MX.sym("under", soft.shape[0] * self._l1, N)
-        if self._l1:
-            soft, cost = soft + under, ca.dot(weight, over + under) + ca.dot(p["y_cost"], y) + ca.dot(p["u_cost"], U)
-        else:
-            pairs = (weight, over), (p["q"], y - p["y_ref"]), (p["r"], U - p["u_ref"]), (p["s"], moves)
-            cost = sum(ca.dot(weight, error**2) for weight, error in pairs)
-
-        terms = {
-            "value": h[model.terms.start :, N - 1],
-            "integral": {i: form.integrals[k] for k, i in enumerate(integrands)},
-        }
-        time = augmented.horizon * augmented.app.cycle_time
-        if formulas.objective is not None:
-            cost += p["economy"] * from_terms(formulas.objective, time, **terms)
-        at_end = [from_terms(rule.gap, time, **terms) / augmented.size_of(rule.gap) for rule in formulas.end]
-        self._end_names, self._end_low = (
-            [r.text for r in formulas.end],
-            [0 if r.equal else -np.inf for r in formulas.end],
+    def _predict(self, p: _Parameters, U: ca.MX) -> tuple[Transcribed, ca.MX, ca.MX]:
+        """The transcribed model; and [x; z] and the outputs at the end of each step."""
+        model, augmented, elements = self._model, self._model.augmented, self._model.elements
+        assert augmented.formulas is not None
+        d = ca.repmat(p["d"], 1, self._grid.n_steps)
+        integrands = column([model.dae.h[model.terms.start + i] for i in augmented.formulas.integrands()])
+        transcribed = transcribe(
+            model.dae,
+            augmented.controller.spec.transcription,
+            integrands * augmented.app.cycle_time,
+            p["start"],
+            each_element(ca.vertcat(U, p["v_during"], d), elements),
+            each_element(p["lengths"] / elements, elements),
         )
-        if n_end:
-            away = ca.vertcat(nodes[:n_x, N - 1], U[:, N - 1]) - p["end"]
-            cost += ca.bilin(p["tail"], away) + ca.dot(p["end_cost"], away)
-            if spec.terminal == "constraint":
-                at_end, self._end_names, self._end_low = [away[:n_x]], ["the terminal constraint"] * n_x, [0] * n_x
-        slack = ca.MX.sym("slack", len(self._end_low), 2)
-        cost += _AT_THE_END * augmented.horizon * ca.sum1(ca.vec(slack))
+        step_ends = transcribed.ends[:, elements - 1 :: elements]
+        return transcribed, step_ends, outputs_at(model.dae, step_ends, ca.vertcat(U, p["v_at_end"], d))
 
-        repeats = np.flatnonzero(~np.isin(np.arange(N), steps.first) & (np.arange(N) < steps.ends[-1])).tolist()
-        tied = moves - ca.horzcat(*(moves[:, k - 1] if k in repeats else ca.MX(n_u, 1) for k in range(N)))
-        variables = [U, form.variables, over, under, slack]
-        constraints = [tied, form.residuals, soft - over, ca.vertcat(ca.MX(0, 1), *at_end) - slack[:, 0] + slack[:, 1]]
-        self._sizes = [part.numel() for part in variables]
-        w, flat = ca.veccat(*variables), ca.veccat(*p.values())
-        written_out = form.symbolic and not seldom and form.variables.numel() <= _LARGEST_WRITTEN_OUT
-        nlp = {"x": w, "p": flat, "f": _GAIN * cost, "g": ca.densify(ca.veccat(*constraints))}
-        self.solver = Ipopt(nlp, written_out=written_out, exact=form.symbolic, seconds=_SECONDS)
-        self._results = ca.Function("results", [w, flat], [form.variables if self._sizes[1] else form.ends, h])
-
-    def solve(self, problem: NmpcProblem, guess: Path) -> tuple[Path | None, Solution]:
-        p = np.concatenate([np.ravel(getattr(problem, name)) for name in self._parameters])
-        start = np.concatenate([guess.U.ravel(), guess.V.ravel()[: self._sizes[1]], np.zeros(sum(self._sizes[2:]))])
-        (w_low, g_low), (w_high, g_high) = (self._limits(problem, guess, side) for side in (-1, 1))
-        solution = self.solver.solve(start, p, w_low, w_high, g_low, g_high)
-        if solution.x is None:
-            return None, solution
-        V, h = (result.full().T for result in self._results(solution.x, p))
-        missed = solution.x[len(start) - self._sizes[-1] :].reshape(2, -1).max(axis=0) > 1e-5
-        unmet = tuple(dict.fromkeys(name for name, miss in zip(self._end_names, missed, strict=True) if miss))
-        U = solution.x[: self._sizes[0]].reshape(guess.U.shape)
-        return Path(U, V.reshape(guess.V.shape), h, solution.objective, unmet), solution
-
-    def _limits(self, problem: NmpcProblem, guess: Path, side: int) -> tuple[Array, Array]:
-        """One side's limits on the variables and on the constraints."""
-        model, steps, none = self._model, self._steps, side * np.inf
-        high = side > 0
-        U, moves = np.full(guess.U.shape, none), np.zeros(guess.U.shape)
-        U[steps.ends - 1], moves[steps.first] = (problem.u_high, problem.up) if high else (problem.u_low, -problem.down)
-        node = np.concatenate([np.full(model.n_x, none), model.dae.z_high if high else model.dae.z_low])
-        rows, used = problem.high if high else problem.low, problem.weight > 0
+    def _stage_costs(self, p: _Parameters, U: ca.MX, moves: ca.MX, h: ca.MX) -> tuple[ca.MX, ca.MX, ca.MX, ca.MX]:
+        """The cost of all steps; the soft rows less their slacks; the slacks over, and those under."""
+        y = h[: self._model.augmented.n_cv, :]
+        soft = h[soft_rows(self._model).tolist(), :]
         if self._l1:
-            rows, used = (
-                np.hstack([rows, np.zeros(U.shape), np.zeros(U.shape)]),
-                np.hstack([used, problem.s > 0, problem.r > 0]),
-            )
-        slack = np.where(used, 0.0 if self._l1 and not high else none, 0.0).ravel()
-        variables = [
-            np.where(problem.on, U, problem.u_now).ravel(),
-            np.resize(node, self._sizes[1]),
-            np.tile(slack, 1 + self._l1),
-            np.full(self._sizes[-1], np.inf if high else 0.0),
+            soft = ca.vertcat(soft, moves, U - p["u_ref"])
+            weights = ca.vertcat(p["soft_weight"], p["s"], p["r"])
+            over, under = ca.MX.sym("over", *soft.shape), ca.MX.sym("under", *soft.shape)
+            cost = ca.dot(weights, over + under) + ca.dot(p["y_cost"], y) + ca.dot(p["u_cost"], U)
+            return cost, soft + under - over, over, under
+        over, under = ca.MX.sym("over", *soft.shape), ca.MX.sym("under", 0, self._grid.n_steps)
+        weighted_errors = (p["soft_weight"], over), (p["q"], y - p["y_ref"]), (p["r"], U - p["u_ref"]), (p["s"], moves)
+        cost = sum(ca.dot(weight, error**2) for weight, error in weighted_errors)
+        return cost, soft - over, over, under
+
+    def _formulas(self, h: ca.MX, transcribed: Transcribed) -> tuple[ca.MX | None, _EndConstraints]:
+        """The file's economic objective, if it has one, and its end constraints."""
+        augmented, formulas = self._model.augmented, self._model.augmented.formulas
+        assert formulas is not None
+        duration = augmented.horizon * augmented.app.cycle_time
+        terms: dict[str, Any] = {
+            "value": h[self._model.terms.start :, self._grid.n_steps - 1],
+            "integral": {term: transcribed.integrals[k] for k, term in enumerate(formulas.integrands())},
+        }
+        objective = None if formulas.objective is None else from_terms(formulas.objective, duration, **terms)
+        return objective, _EndConstraints(
+            gaps=[from_terms(rule.gap, duration, **terms) / augmented.formula_scale(rule.gap) for rule in formulas.end],
+            low=[0 if rule.equal else -np.inf for rule in formulas.end],
+            names=[rule.text for rule in formulas.end],
+        )
+
+    def _move_rows(self, moves: ca.MX) -> ca.MX:
+        """Each step's move; but within a block, its difference from the move before, which is held at zero."""
+        grid = self._grid
+        repeating = set(range(grid.block_ends[-1])) - set(grid.block_first_steps.tolist())
+        nothing = ca.MX(moves.shape[0], 1)
+        return moves - ca.horzcat(*(moves[:, k - 1] if k in repeating else nothing for k in range(grid.n_steps)))
+
+    def _soft_limits(self, problem: NmpcProblem) -> tuple[Array, Array, Array]:
+        """The soft rows' low and high limits, and which rows have a weight."""
+        if not self._l1:
+            return problem.soft_low, problem.soft_high, problem.soft_weight > 0
+        zero = np.zeros(problem.u_ref.shape)
+        return (
+            np.hstack([problem.soft_low, zero, zero]),
+            np.hstack([problem.soft_high, zero, zero]),
+            np.hstack([problem.soft_weight > 0, problem.s > 0, problem.r > 0]),
+        )
+
+    def _variable_bounds(self, problem: NmpcProblem, weighted: Array) -> tuple[Array, Array]:
+        """An MV that is off is fixed where it is, and the slack of a row without weight at zero."""
+        dae, free_x = self._model.dae, np.full(self._model.n_x, np.inf)
+
+        def bound(u_limit: Array, node: Array, slack: float, end_slack: float, unbounded: float) -> Array:
+            U = np.full(problem.u_ref.shape, unbounded)
+            U[self._grid.block_last_steps] = u_limit
+            parts = [
+                np.where(problem.mv_on, U, problem.u_now).ravel(),
+                np.resize(node, self._n_node_variables),
+                np.tile(np.where(weighted, slack, 0.0).ravel(), 2 if self._l1 else 1),
+                np.full(self._n_end_slacks, end_slack),
+            ]
+            return np.concatenate(parts)
+
+        lowest_slack = 0.0 if self._l1 else -np.inf
+        low = bound(problem.u_low, np.append(-free_x, dae.z_low), lowest_slack, end_slack=0.0, unbounded=-np.inf)
+        high = bound(problem.u_high, np.append(free_x, dae.z_high), np.inf, end_slack=np.inf, unbounded=np.inf)
+        return low, high
+
+    def _constraint_bound(
+        self, problem: NmpcProblem, move: Array, soft: Array, weighted: Array, end: list[float], unbounded: float
+    ) -> Array:
+        """One side's bounds on g, from that side's limits on the moves, the soft rows and the end constraints."""
+        moves = np.zeros(problem.u_ref.shape)
+        moves[self._grid.block_first_steps] = move
+        parts = [
+            np.where(problem.mv_on, moves, unbounded).ravel(),
+            np.zeros(self._n_node_variables),
+            np.where(weighted, soft, unbounded).ravel(),
+            np.array(end),
         ]
-        constraints = [
-            np.where(problem.on, moves, none).ravel(),
-            np.zeros(self._sizes[1]),
-            np.where(used, rows, none).ravel(),
-            np.zeros(len(self._end_low)) if high else np.array(self._end_low),
-        ]
-        return np.concatenate(variables), np.concatenate(constraints)
+        return np.concatenate(parts)

@@ -1,169 +1,306 @@
-"""Gauss-Newton SQP on the collocated equations: the quick way to a least-squares plan.
-
-Each iteration solves for the nodes element by element, condenses the states away, and solves a QP in the moves alone.
-"""
+"""Gauss-Newton SQP on the collocated equations: the quick way to a least-squares plan."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from plantwide.control.nonlinear.problem import NmpcProblem, Path, Steps, soft_rows
+from plantwide.control.nonlinear.problem import HorizonGrid, NmpcProblem, Trajectory, soft_rows
 from plantwide.control.nonlinear_model import NonlinearModel
 from plantwide.messages import Array
 from plantwide.models.symbolic import Evaluator
-from plantwide.solvers.soft_qp import solve_soft
+from plantwide.solvers.soft_qp import solve_soft_qp
 
-_ITERATIONS = 30
-_CLOSE, _NODES_CLOSE = 1e-3, 3e-3  # scaled steps that end the search. The nodes' error is about the square of theirs
-_STEEPEST = 1e6  # growth over the horizon; beyond it condensing loses too many digits
+_MAX_ITERATIONS = 30
+_MV_TOLERANCE = 1e-3  # the search ends on a scaled step this small in the MVs,
+_NODE_TOLERANCE = 3e-3  # and this small in the nodes. Their error is then about its square
+_MAX_SENSITIVITY = 1e6  # of the last state to a move; beyond it condensing loses too many digits
+
+_STEP_LENGTHS = 0.5 ** np.arange(12)  # that the line search tries
+_SUFFICIENT_DECREASE = 1e-4  # the share of the predicted decrease that a step must achieve
+_INITIAL_PENALTY = 1e-3
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
-class _Point:
-    moves: Array
-    U: Array
-    V: Array
+class _Iterate:
+    moves: Array  # (n_m,) the move per step of each block, for the MVs that are on
+    U: Array  # (N, n_u) = u_now + T moves
+    V: Array  # (N, n_nodes, n)
+
+    def towards(self, other: "_Iterate", alpha: float) -> "_Iterate":
+        return _Iterate(
+            self.moves + alpha * (other.moves - self.moves),
+            self.U + alpha * (other.U - self.U),
+            self.V + alpha * (other.V - self.V),
+        )
+
+
+class _Linearisation(NamedTuple):
+    """The model about an iterate. Step k's matrices act on [1; change in its first x; change in its u]."""
+
+    residuals: Array  # of the collocation equations
+    h: Array  # (N, n_h) the outputs at the steps' ends
+    node_change: Array  # (N, n_nodes n, 1 + n_x + n_u) Newton's step in the nodes
+    output_slopes: Array  # (N, n_h, n + n_u) dh / d[x; z; u]
+
+
+class _Prediction(NamedTuple):
+    """The linearisation with the states eliminated. Its matrices act on [1; dm]."""
+
+    S: Array  # (N + 1, 1 + n_x + n_u, 1 + n_m) gives [1; change in x; change in u] at the start of each step
+    Y: Array  # (N, n_h, 1 + n_m) gives the outputs at the end of each step
+
+
+class _FullStep(NamedTuple):
+    iterate: _Iterate  # where the QP's solution leads
+    h_predicted: Array  # the outputs there, by the linearisation
+    h_before: Array  # the outputs where the step began
+    residual_before: float  # the 1-norm of the collocation equations' residuals there
 
 
 class Sqp:
+    """Solves an `NmpcProblem` that has the squared objective, no economic terms and no terminal constraint.
+
+    The unknowns are the n_m moves and the nodes V, each of n = n_x + n_z values. One iteration:
+
+    1. linearises the collocation equations and the outputs, for all steps at once;
+    2. condenses: eliminates the nodes, so that states and outputs are affine in dm, the change in the moves;
+    3. solves the QP
+
+           minimise    dm' H dm + 2 f' dm + sum of soft_weight slack^2
+           subject to  the move limits and MV limits, and the soft limits on the linearised outputs
+
+       whose H is the Gauss-Newton Hessian: it leaves out the model's second derivatives;
+    4. expands dm to a step in the nodes, and backtracks along it on an l1 merit function.
+
+    An affine map is held as one matrix, whose first column is the constant. The tolerances are our own.
+    """
+
     name = "sqp"
 
-    def __init__(self, model: NonlinearModel, steps: Steps) -> None:
+    def __init__(self, model: NonlinearModel, grid: HorizonGrid) -> None:
         augmented, dae = model.augmented, model.dae
-        self._steps, self._n_x, self._n_u, self._n_cv = steps, model.n_x, augmented.n_u, augmented.n_cv
-        self._collocation, self._soft = model.collocation(steps.count, slice(0, augmented.n_u)), soft_rows(model)
+        self._grid = grid
+        self._n_x, self._n_u, self._n_cv = model.n_x, augmented.n_u, augmented.n_cv
+        self._collocation = model.collocation(grid.n_steps, slice(0, augmented.n_u))
+        self._soft_rows = soft_rows(model)
         node = ca.vertcat(dae.x, dae.z)
-        slopes = ca.jacobian(dae.h, ca.vertcat(node, dae.q[: augmented.n_u]))
-        self._outputs = Evaluator([node, dae.q], [dae.h], [slopes], count=steps.count)
-        self._on = b""
-        self._T: Array = np.empty((0, 0, 0))
-        self._hard = np.empty((0, 0))  # the moves, and the MVs at the blocks' ends
+        output_slopes = ca.jacobian(dae.h, ca.vertcat(node, dae.q[: augmented.n_u]))
+        self._outputs = Evaluator([node, dae.q], [dae.h], [output_slopes], count=grid.n_steps)
 
-    def solve(self, problem: NmpcProblem, guess: Path) -> Path | None:
+        # These depend on which MVs are on; see `_select_mvs`.
+        self._selected_mvs = b""
+        self._T: Array = np.empty((0, 0, 0))  # (N, n_u, n_m) each step's MVs per unit of each move
+        self._hard_rows = np.empty((0, 0))  # (2 n_m, n_m) gives the moves, then the MVs at the blocks' ends
+
+    def solve(self, problem: NmpcProblem, guess: Trajectory) -> Trajectory | None:
         """None if it does not converge."""
-        steps, on = self._steps, problem.on
-        if on.tobytes() != self._on:  # T is each step's MVs per unit of each block's move
-            self._on = on.tobytes()
-            self._T = np.kron(steps.made, np.eye(self._n_u)[:, on]).reshape(
-                steps.count, self._n_u, len(steps.ends) * on.sum()
-            )
-            n_m = self._T.shape[2]
-            self._hard = np.vstack([np.eye(n_m), self._T[steps.ends - 1][:, on].reshape(n_m, n_m)])
-        limits = np.array([[-problem.down, problem.u_low], [problem.up, problem.u_high]])[..., on].reshape(
-            2, len(self._hard)
-        )
-        reached = np.concatenate([problem.u_now[None], guess.U[steps.ends - 1]])[:, on]
-        moves = ((reached[1:] - reached[:-1]) / (steps.ends - steps.first)[:, None]).ravel()
-        moves = moves.clip(*limits[:, : len(moves)])
-        point, penalty = _Point(moves, problem.u_now + self._T @ moves, guess.V), 1e-3
-        for _ in range(_ITERATIONS):
+        self._select_mvs(problem.mv_on)
+        hard_limits = self._hard_limits(problem)
+        iterate = self._first_iterate(problem, guess, hard_limits)
+        penalty = _INITIAL_PENALTY
+        for _ in range(_MAX_ITERATIONS):
             try:
-                found = self._step(problem, point, limits)
+                step = self._step(problem, iterate, hard_limits)
             except np.linalg.LinAlgError:
                 return None
-            if found is None:
+            if step is None:
                 return None
-            full, h_full, h, gap = found
-            if np.abs(full.U - point.U).max() <= _CLOSE and np.abs(full.V - point.V).max(initial=0.0) <= _NODES_CLOSE:
-                return Path(full.U, full.V, h_full)
-            # A step must lower the cost plus a penalty on what the equations miss.
-            cost, hoped = self._cost(problem, point, h), self._cost(problem, full, h_full)
-            gap += self._outside(problem, point)
-            penalty = max(penalty, 2 * (hoped - cost) / gap if gap > 1e-12 else 0.0)
-            merit, fall = cost + penalty * gap, cost - hoped + penalty * gap
-            for share in 0.5 ** np.arange(12):
-                trial = _Point(
-                    *(a + share * (b - a) for a, b in zip(vars(point).values(), vars(full).values(), strict=True))
-                )
-                if self._merit(problem, trial, penalty) <= merit - 1e-4 * share * fall + 1e-12:
-                    break
-            else:
+            if _has_converged(iterate, step.iterate):
+                return Trajectory(step.iterate.U, step.iterate.V, step.h_predicted)
+            accepted, penalty = self._line_search(problem, iterate, step, penalty)
+            if accepted is None:
                 return None
-            point = trial
+            iterate = accepted
         return None
 
-    def _arguments(self, problem: NmpcProblem, point: _Point) -> tuple[Array, Array, Array]:
-        """Each step's start, and the q that drives it and that stands at its end."""
-        n_w = self._n_u + problem.driving.shape[1]
-        q = np.empty((2, len(point.U), n_w + len(problem.d)))
-        q[:, :, : self._n_u], q[:, :, n_w:] = point.U, problem.d
-        q[0, :, self._n_u : n_w], q[1, :, self._n_u : n_w] = problem.driving, problem.standing
-        return np.concatenate([problem.start[None], point.V[:-1, -1]])[:, : self._n_x], q[0], q[1]
+    def _select_mvs(self, on: Array) -> None:
+        if on.tobytes() == self._selected_mvs:
+            return
+        self._selected_mvs = on.tobytes()
+        grid = self._grid
+        n_m = grid.n_blocks * on.sum()
+        self._T = np.kron(grid.moves_made, np.eye(self._n_u)[:, on]).reshape(grid.n_steps, self._n_u, n_m)
+        at_block_ends = self._T[grid.block_last_steps][:, on].reshape(n_m, n_m)
+        self._hard_rows = np.vstack([np.eye(n_m), at_block_ends])
 
-    def _step(self, problem: NmpcProblem, point: _Point, limits: Array) -> tuple[_Point, Array, Array, float] | None:
-        """The point after a full step with its outputs by the linear model; the outputs and the equations' miss now."""
-        T, n_x, n_cv, (N, _, n), n_m = self._T, self._n_x, self._n_cv, point.V.shape, len(point.moves)
-        starts, driving, standing = self._arguments(problem, point)
-        residuals, newton = self._collocation.linearised(starts, point.V, driving, problem.lengths)
-        h, slopes = self._outputs(point.V[:, -1], standing)
-        last = newton[:, newton.shape[1] - n :]
+    def _hard_limits(self, problem: NmpcProblem) -> Array:
+        """(2, 2 n_m): low and high, on the moves and then on the MVs at the blocks' ends."""
+        limits = np.array([[-problem.move_down, problem.u_low], [problem.move_up, problem.u_high]])
+        return limits[..., problem.mv_on].reshape(2, len(self._hard_rows))
 
-        # S[k] @ [1; change in the moves] is [1; change in the start of step k; change in its MVs].
-        S = np.zeros((N + 1, 1 + n_x + self._n_u, 1 + n_m))
-        S[:, 0, 0], S[:N, 1 + n_x :, 1:], S[N, 1 + n_x :, 1:] = 1, T, T[-1]
-        for transition, before, after in zip(last[:, :n_x], S, S[1:, 1 : 1 + n_x], strict=False):
-            np.dot(transition, before, out=after)
-        if not np.abs(S[N]).max() < _STEEPEST:
+    def _first_iterate(self, problem: NmpcProblem, guess: Trajectory, hard_limits: Array) -> _Iterate:
+        """The moves that pass through the guess at the blocks' ends, cut back to the move limits."""
+        grid = self._grid
+        levels = np.concatenate([problem.u_now[None], guess.U[grid.block_last_steps]])[:, problem.mv_on]
+        moves = ((levels[1:] - levels[:-1]) / grid.block_lengths[:, None]).ravel()
+        moves = moves.clip(*hard_limits[:, : len(moves)])
+        return _Iterate(moves, problem.u_now + self._T @ moves, guess.V)
+
+    def _step(self, problem: NmpcProblem, iterate: _Iterate, hard_limits: Array) -> _FullStep | None:
+        """None if the model is too unstable to condense, or if the QP has no solution."""
+        linearisation = self._linearise(problem, iterate)
+        prediction = self._condense(linearisation)
+        if prediction is None:
             return None
-        through = slopes[:, :, :n] @ last
-        through[:, :, 1 + n_x :] += slopes[:, :, n:]
-        Y = through @ S[:N]
+        H, f = self._qp_objective(problem, iterate, prediction)
+        rows, low, high, weight = self._qp_constraints(problem, iterate, prediction, hard_limits)
+        dm = solve_soft_qp(H, f, rows, low=low, high=high, weight=weight)
+        if dm is None or not np.isfinite(dm).all():
+            return None
+        return self._expand(iterate, linearisation, prediction, dm)
+
+    def _linearise(self, problem: NmpcProblem, iterate: _Iterate) -> _Linearisation:
+        x_start, q_during, q_at_end = self._model_arguments(problem, iterate)
+        residuals, node_change = self._collocation.linearised(x_start, iterate.V, q_during, problem.lengths)
+        h, output_slopes = self._outputs(iterate.V[:, -1], q_at_end)
+        return _Linearisation(residuals, h, node_change, output_slopes)
+
+    def _condense(self, linearisation: _Linearisation) -> _Prediction | None:
+        """Runs  dx[k+1] = c[k] + A[k] dx[k] + B[k] du[k]  forward from dx[0] = 0, with du[k] = T[k] dm."""
+        _, h, node_change, output_slopes = linearisation
+        T, n_x, n = self._T, self._n_x, self._collocation.n
+        N, n_u, n_m = T.shape
+        x_rows, u_rows = slice(1, 1 + n_x), slice(1 + n_x, None)
+        last_node_change = node_change[:, node_change.shape[1] - n :]
+        transitions = last_node_change[:, :n_x]  # [c A B] of each step
+
+        S = np.zeros((N + 1, 1 + n_x + n_u, 1 + n_m))
+        S[:, 0, 0] = 1
+        S[:N, u_rows, 1:] = T
+        S[N, u_rows, 1:] = T[-1]
+        for transition, S_now, x_next in zip(transitions, S, S[1:, x_rows], strict=False):
+            np.dot(transition, S_now, out=x_next)
+        if not np.abs(S[N]).max() < _MAX_SENSITIVITY:  # NaN fails too
+            return None
+
+        # The outputs change through the step's last node, and directly with its MVs.
+        output_change = output_slopes[:, :, :n] @ last_node_change
+        output_change[:, :, u_rows] += output_slopes[:, :, n:]
+        Y = output_change @ S[:N]
         Y[:, :, 0] += h
+        return _Prediction(S, Y)
 
-        errors = Y[:, :n_cv].copy()
-        errors[:, :, 0] -= problem.y_ref
-        rows = [(errors * np.sqrt(problem.q)[:, :, None]).reshape(-1, 1 + n_m)]
+    def _qp_objective(self, problem: NmpcProblem, iterate: _Iterate, prediction: _Prediction) -> tuple[Array, Array]:
+        """H and f. Each weighted error is J [1; dm], so their squares add up to [1; dm]' G [1; dm], G = sum J'J."""
+        S, Y = prediction
+        width = 1 + len(iterate.moves)
+
+        cv_errors = Y[:, : self._n_cv].copy()
+        cv_errors[:, :, 0] -= problem.y_ref
+        J = (cv_errors * np.sqrt(problem.q)[:, :, None]).reshape(-1, width)
+        G = J.T @ J
+
         if problem.r.any():
-            resting = np.concatenate([(point.U - problem.u_ref)[:, :, None], T], axis=2)
-            rows.append((resting * np.sqrt(problem.r)[:, :, None]).reshape(-1, 1 + n_m))
-        away = S[N, 1:].copy()
-        away[:, 0] += np.concatenate([point.V[-1, -1, :n_x], point.U[-1]]) - problem.end
-        G = sum(part.T @ part for part in rows) + away.T @ (problem.tail @ away)
+            mv_errors = np.concatenate([(iterate.U - problem.u_ref)[:, :, None], self._T], axis=2)
+            J = (mv_errors * np.sqrt(problem.r)[:, :, None]).reshape(-1, width)
+            G += J.T @ J
+
+        terminal_error = S[-1, 1:].copy()
+        terminal_error[:, 0] += self._terminal_error(problem, iterate)
+        G += terminal_error.T @ (problem.P @ terminal_error)
+
         s = self._move_weights(problem)
-        H, f = G[1:, 1:] + np.diag(s), G[1:, 0] + s * point.moves
+        return G[1:, 1:] + np.diag(s), G[1:, 0] + s * iterate.moves
 
-        hard, (k, i) = self._hard, np.nonzero(problem.weight)
-        soft, at_ends = (
-            Y[k, self._soft[i]],
-            np.concatenate([point.moves, point.U[self._steps.ends - 1][:, problem.on].ravel()]),
-        )
-        change = solve_soft(
-            H,
-            f,
-            np.concatenate([hard, soft[:, 1:]]),
-            low=np.concatenate([limits[0] - at_ends, problem.low[k, i] - soft[:, 0]]),
-            high=np.concatenate([limits[1] - at_ends, problem.high[k, i] - soft[:, 0]]),
-            weight=np.concatenate([np.full(len(hard), np.inf), problem.weight[k, i]]),
-        )
-        if change is None or not np.isfinite(change).all():
-            return None
-        step = np.concatenate([[1.0], change])
-        V = point.V + (newton @ (S[:N] @ step)[:, :, None]).reshape(point.V.shape)
-        return _Point(point.moves + change, point.U + T @ change, V), Y @ step, h, float(np.abs(residuals).sum())
+    def _qp_constraints(
+        self, problem: NmpcProblem, iterate: _Iterate, prediction: _Prediction, hard_limits: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """low <= rows dm <= high, with each row's weight. Hard rows come first, and weigh infinitely."""
+        u_at_block_ends = iterate.U[self._grid.block_last_steps][:, problem.mv_on]
+        hard_now = np.concatenate([iterate.moves, u_at_block_ends.ravel()])
+        k, i = np.nonzero(problem.soft_weight)
+        soft = prediction.Y[k, self._soft_rows[i]]
+        soft_now, soft_slopes = soft[:, 0], soft[:, 1:]
 
-    def _move_weights(self, problem: NmpcProblem) -> Array:
-        steps = self._steps
-        return (problem.s[steps.first] * (steps.ends - steps.first)[:, None])[:, problem.on].ravel()
+        rows = np.concatenate([self._hard_rows, soft_slopes])
+        low = np.concatenate([hard_limits[0] - hard_now, problem.soft_low[k, i] - soft_now])
+        high = np.concatenate([hard_limits[1] - hard_now, problem.soft_high[k, i] - soft_now])
+        weight = np.concatenate([np.full(len(hard_now), np.inf), problem.soft_weight[k, i]])
+        return rows, low, high, weight
 
-    def _cost(self, problem: NmpcProblem, point: _Point, h: Array) -> float:
-        soft = h[:, self._soft]
-        away = np.concatenate([point.V[-1, -1, : self._n_x], point.U[-1]]) - problem.end
-        pairs = (
+    def _expand(
+        self, iterate: _Iterate, linearisation: _Linearisation, prediction: _Prediction, dm: Array
+    ) -> _FullStep:
+        """Recovers the nodes that condensing eliminated."""
+        affine_dm = np.concatenate([[1.0], dm])
+        start_changes = prediction.S[:-1] @ affine_dm
+        dV = (linearisation.node_change @ start_changes[:, :, None]).reshape(iterate.V.shape)
+        reached = _Iterate(iterate.moves + dm, iterate.U + self._T @ dm, iterate.V + dV)
+        residual = float(np.abs(linearisation.residuals).sum())
+        return _FullStep(reached, prediction.Y @ affine_dm, linearisation.h, residual)
+
+    def _line_search(
+        self, problem: NmpcProblem, iterate: _Iterate, step: _FullStep, penalty: float
+    ) -> tuple[_Iterate | None, float]:
+        """Halves the step until  merit = cost + penalty * infeasibility  falls enough. Also gives the new penalty.
+
+        A full step removes the infeasibility, by the linearisation, but may raise the cost. The penalty then grows
+        until the first gains twice what the second loses, so that the step leads downhill.
+        """
+        cost = self._cost(problem, iterate, step.h_before)
+        predicted_cost = self._cost(problem, step.iterate, step.h_predicted)
+        infeasibility = step.residual_before + self._mv_limit_violation(problem, iterate)
+        if infeasibility > _ROUNDING:
+            penalty = max(penalty, 2 * (predicted_cost - cost) / infeasibility)
+        merit = cost + penalty * infeasibility
+        predicted_decrease = cost - predicted_cost + penalty * infeasibility
+        for alpha in _STEP_LENGTHS:
+            trial = iterate.towards(step.iterate, alpha)
+            required = merit - _SUFFICIENT_DECREASE * alpha * predicted_decrease + _ROUNDING
+            if self._merit(problem, trial, penalty) <= required:
+                return trial, penalty
+        return None, penalty
+
+    def _merit(self, problem: NmpcProblem, iterate: _Iterate, penalty: float) -> float:
+        x_start, q_during, q_at_end = self._model_arguments(problem, iterate)
+        residuals = self._collocation.residuals(x_start, iterate.V, q_during, problem.lengths)
+        infeasibility = np.abs(residuals).sum() + self._mv_limit_violation(problem, iterate)
+        h, _ = self._outputs(iterate.V[:, -1], q_at_end)
+        return self._cost(problem, iterate, h) + penalty * infeasibility
+
+    def _cost(self, problem: NmpcProblem, iterate: _Iterate, h: Array) -> float:
+        """The problem's objective, if the outputs are h."""
+        soft = h[:, self._soft_rows]
+        weighted_errors = (
             (problem.q, h[:, : self._n_cv] - problem.y_ref),
-            (problem.r, point.U - problem.u_ref),
-            (problem.weight, soft - np.clip(soft, problem.low, problem.high)),
-            (self._move_weights(problem), point.moves),
+            (problem.r, iterate.U - problem.u_ref),
+            (problem.soft_weight, soft - np.clip(soft, problem.soft_low, problem.soft_high)),
+            (self._move_weights(problem), iterate.moves),
         )
-        return float(sum(np.vdot(weight * error, error) for weight, error in pairs) + away @ problem.tail @ away)
+        stage_costs = sum(np.vdot(weight * error, error) for weight, error in weighted_errors)
+        e = self._terminal_error(problem, iterate)
+        return float(stage_costs + e @ problem.P @ e)
 
-    def _outside(self, problem: NmpcProblem, point: _Point) -> float:
-        U = point.U[self._steps.ends - 1]
+    def _mv_limit_violation(self, problem: NmpcProblem, iterate: _Iterate) -> float:
+        U = iterate.U[self._grid.block_last_steps]
         return float(np.abs(U - np.clip(U, problem.u_low, problem.u_high)).sum())
 
-    def _merit(self, problem: NmpcProblem, point: _Point, penalty: float) -> float:
-        starts, driving, standing = self._arguments(problem, point)
-        gap = np.abs(self._collocation.residuals(starts, point.V, driving, problem.lengths)).sum()
-        return self._cost(problem, point, self._outputs(point.V[:, -1], standing)[0]) + penalty * (
-            gap + self._outside(problem, point)
-        )
+    def _terminal_error(self, problem: NmpcProblem, iterate: _Iterate) -> Array:
+        return np.concatenate([iterate.V[-1, -1, : self._n_x], iterate.U[-1]]) - problem.terminal_target
+
+    def _move_weights(self, problem: NmpcProblem) -> Array:
+        """(n_m,): a block's move is paid for once for each of its steps."""
+        grid = self._grid
+        return (problem.s[grid.block_first_steps] * grid.block_lengths[:, None])[:, problem.mv_on].ravel()
+
+    def _model_arguments(self, problem: NmpcProblem, iterate: _Iterate) -> tuple[Array, Array, Array]:
+        """For each step: x at its start, and the DAE's q = [u; v; d] during it and at its end."""
+        n_u = self._n_u
+        n_w = n_u + problem.v_during.shape[1]
+        q = np.empty((2, len(iterate.U), n_w + len(problem.d)))
+        q[:, :, :n_u] = iterate.U
+        q[0, :, n_u:n_w] = problem.v_during
+        q[1, :, n_u:n_w] = problem.v_at_end
+        q[:, :, n_w:] = problem.d
+        x_start = np.concatenate([problem.start[None], iterate.V[:-1, -1]])[:, : self._n_x]
+        return x_start, q[0], q[1]
+
+
+def _has_converged(before: _Iterate, after: _Iterate) -> bool:
+    return bool(
+        np.abs(after.U - before.U).max() <= _MV_TOLERANCE
+        and np.abs(after.V - before.V).max(initial=0.0) <= _NODE_TOLERANCE
+    )

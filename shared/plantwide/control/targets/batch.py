@@ -10,7 +10,7 @@ from plantwide.control.targets.stages import within_own_limits
 from plantwide.messages import Array, ControlInputs, Status, SteadyPoint, Target
 
 
-class BatchSelector:
+class BatchTargetSelector:
     def __init__(self, augmented: AugmentedModel) -> None:
         self.augmented = augmented
         self._scaled_tuning = ScaledTuningCache(augmented)

@@ -6,7 +6,7 @@ import numpy as np
 
 from plantwide.control.scaled_tuning import ScaledTuning
 from plantwide.control.targets.ranked import Constraints
-from plantwide.control.targets.selector import Selector
+from plantwide.control.targets.selector import TargetSelector
 from plantwide.control.targets.stages import TargetProblem, TargetSolution, clear_of_limits, solve_stages
 from plantwide.messages import Array, ControlInputs, SteadyPoint
 
@@ -15,7 +15,7 @@ _NO_ERROR = 1e-13  # scaled; with no larger error, the MVs stay exactly where th
 _MET = 1e-10  # scaled
 
 
-class LinearSelector(Selector):
+class LinearTargetSelector(TargetSelector):
     """The variables are z = [u; a]: the MVs, (n_u,), and the levels of the integrating modes, (n_a,).
 
     With w = [u; v] for the other inputs v, and the disturbances d, the model's steady states are
@@ -34,7 +34,7 @@ class LinearSelector(Selector):
         d = inputs.estimate.d
         y0 = augmented.Gw[:, n_u:] @ v + augmented.Gd @ d
         solution = None
-        if scaled_tuning.plain and not augmented.steady_state.n_a:
+        if scaled_tuning.setpoints_fix_target and not augmented.steady_state.n_a:
             solution = self._unconstrained(scaled_tuning, u_now, y0, setpoint)
         if solution is None:
             solution = self._by_stages(inputs, scaled_tuning, u_now, v, y0, setpoint)

@@ -9,7 +9,7 @@ from scipy.linalg.lapack import dgesv
 from plantwide.control.nonlinear_model import NonlinearModel
 from plantwide.control.scaled_tuning import ScaledTuning
 from plantwide.control.targets.ranked import Constraints
-from plantwide.control.targets.selector import Selector
+from plantwide.control.targets.selector import TargetSelector
 from plantwide.control.targets.stages import TargetProblem, TargetSolution, clear_of_limits, mv_bounds, solve_stages
 from plantwide.messages import Array, ControlInputs, SteadyPoint
 
@@ -27,7 +27,7 @@ _STEADY_TOLERANCE = 1e-5  # on the distance from a steady state
 _LEAST_ROW_NORM = 1e-12
 
 
-class NonlinearSelector(Selector):
+class NonlinearTargetSelector(TargetSelector):
     """Solves the stages over z = [u; x], (n_u + n_x,), subject to f(z) = 0 and with the outputs h(z).
 
     f is the model's rate of change. h holds the outputs, then the gaps of the model's constraints, and then the terms
@@ -100,7 +100,11 @@ class _TargetSearch:
         """
         scaled_tuning = self.scaled_tuning
         tracked = np.flatnonzero(scaled_tuning.tracked)
-        if not (scaled_tuning.plain and len(tracked) == self.model.augmented.n_u and scaled_tuning.mv.on.all()):
+        if not (
+            scaled_tuning.setpoints_fix_target
+            and len(tracked) == self.model.augmented.n_u
+            and scaled_tuning.mv.on.all()
+        ):
             return None
         last_length = np.inf
         branch = 0.0  # the sign of the Jacobian's determinant, watched from the first long step on

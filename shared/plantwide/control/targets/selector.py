@@ -14,7 +14,7 @@ from plantwide.messages import Array, ControlInputs, Status, SteadyPoint, Target
 _LEAST_RAMP_GAIN = 1e-7  # of a CV on an integrator's level, scaled
 
 
-class Selector(ABC):
+class TargetSelector(ABC):
     """Chooses the steady state (x, u, y) to which the regulator takes the plant.
 
     It is a steady state of the model with the estimated disturbances, which is what makes control free of offset
@@ -80,7 +80,7 @@ class Selector(ABC):
 
     def _has_mv_target_at(self, scaled_tuning: ScaledTuning, u_now: Array, point: SteadyPoint) -> bool:
         """Whether the target has a place for the MVs that no setpoint would take them to."""
-        if scaled_tuning.economics:
+        if scaled_tuning.has_economics:
             return True
         mv, cv = scaled_tuning.mv, scaled_tuning.cv
         u_low, u_high = mv_bounds(scaled_tuning, u_now)

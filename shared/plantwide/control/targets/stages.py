@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from plantwide.control import defaults
 from plantwide.control.augmented_model import AugmentedModel
 from plantwide.control.scaled_tuning import ScaledTuning
 from plantwide.control.targets.ranked import Constraints, LexicographicSolver, StageResult
@@ -19,7 +20,6 @@ from plantwide.messages import Array
 from plantwide.solvers.lp import UNBOUNDED
 
 LEAST_MOVE = "least move"  # the name of the last stage
-_LAST_RANK = 1e4  # that of a setpoint with none of its own
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,7 +73,7 @@ def solve_stages(augmented: AugmentedModel, scaled_tuning: ScaledTuning, problem
     if problem.constraints:
         stages.least_squares("constraint", problem.constraints)
     stages.cv_limits_and_setpoints()
-    if scaled_tuning.economics:
+    if scaled_tuning.has_economics:
         stages.economics()
     stages.least_move()
     return stages.solution()
@@ -112,7 +112,7 @@ class _Stages:
             high_ranks = np.where(np.isfinite(cv.target_high), scaled_tuning.high_rank, np.nan)
             ranks = np.concatenate([ranks, low_ranks, high_ranks])
         for rank in sorted(set(ranks[~np.isnan(ranks)].tolist())):
-            stated = rank % 1 == 0 and rank < _LAST_RANK  # a limit's default rank ends in .5
+            stated = rank % 1 == 0 and rank < defaults.SETPOINT_RANK  # a limit's default rank ends in .5
             self.least_squares(f"rank {rank:.0f}" if stated else "unranked", rows.take(ranks == rank))
 
     def economics(self) -> None:
@@ -159,7 +159,7 @@ class _Stages:
         """The MVs at u and the CVs at y, except where those are NaN."""
         n_u = self._augmented.n_u
         labels = [(mv, kind) for mv in self._augmented.controller.u]
-        mv_rows = Constraints(self._identity[:n_u], u, u, np.full(n_u, self._scaled_tuning.size), labels)
+        mv_rows = Constraints(self._identity[:n_u], u, u, np.full(n_u, self._scaled_tuning.weight_scale), labels)
         rows = mv_rows.join(self._cv_rows(kind, y, y))
         return rows.take(~np.isnan(rows.low))
 
@@ -181,7 +181,7 @@ def mv_bounds(scaled_tuning: ScaledTuning, u_now: Array) -> tuple[Array, Array]:
 def clear_of_limits(scaled_tuning: ScaledTuning, u: Array, y: Array) -> bool:
     """Whether a point is inside all limits, so that the stages would have nothing to weigh."""
     values = np.concatenate([u, y[: len(scaled_tuning.tracked)]])
-    return bool(((scaled_tuning.clear_low < values) & (values < scaled_tuning.clear_high)).all())
+    return bool(((scaled_tuning.interior_low < values) & (values < scaled_tuning.interior_high)).all())
 
 
 def within_own_limits(scaled_tuning: ScaledTuning, setpoint: Array) -> Array:

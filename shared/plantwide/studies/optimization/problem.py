@@ -1,6 +1,7 @@
 """The `optimize` section as a nonlinear program, for any transcription and any number of elements."""
 
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -8,152 +9,228 @@ import numpy as np
 from plantwide.application.application import Application
 from plantwide.application.dynamic import Transcription
 from plantwide.application.formulas import Formulas, bounds
-from plantwide.control.nonlinear.transcription import each_element, outputs_at, times_of, transcribe
+from plantwide.application.grammar import Node
+from plantwide.control.nonlinear.transcription import Transcribed, each_element, outputs_at, times_of, transcribe
 from plantwide.messages import Array
-from plantwide.models.equations import compile_ode
+from plantwide.models.dae import Dae
+from plantwide.models.equations import Ode, compile_ode
 from plantwide.models.errors import ModelError
 from plantwide.models.expressions import column, from_terms, reach_of
 from plantwide.models.scales import free_run, span_of
 
 
-class OpenLoop:
-    """The model, scaled, with the duration's first guess as its unit of time. Its q is [scaled MVs; parameters].
+class OpenLoopProblem:
+    """Choose the MVs u, constant over each of N steps, and the duration T:
 
-    Its outputs are the constraints' gaps, scaled, and then the formulas' terms, among them all that is shown.
+        minimise    the objective, a formula in T, final values and integrals
+        subject to  dx/dt = f(x, z, u, p) and 0 = g(x, z, u, p), from `start`
+                    the path constraints at all times, and the end constraints at T
+                    the limits of u, of its moves and of T
+
+    `dae` is the model, scaled, with the first guess at T as its unit of time. Its q is [scaled MVs; parameters p].
+    Its outputs are the path constraints' gaps, scaled, and then the formulas' terms, among them all that is shown.
     """
 
     def __init__(self, app: Application) -> None:
         assert app.optimize is not None
-        self.app, self.spec = app, app.optimize
-        spec = self.spec
+        self.app = app
+        self.spec = spec = app.optimize
         self.formulas = formulas = Formulas(app, spec.model).read(spec, ("optimize",), ends=True)
-        model, names = formulas.spec, app.outputs_of(spec.model)
+        model = formulas.spec
         self.mvs = spec.mvs or [name for name in model.inputs if name in app.mvs]
-        cvs = [name for name in app.cvs if name in names]
+
+        # These add terms and constraints to the formulas, so they come before the model is compiled.
+        outputs = app.outputs_of(spec.model)
+        cvs = [name for name in app.cvs if name in outputs]
         self.shown = {name: formulas.term(name) for name in dict.fromkeys([*cvs, *model.states, *model.outputs])}
         self.plots = [
             [[formulas.expression(text, (), "final") for text in (curve.x, curve.y)] for curve in plot.curves]
             for plot in spec.plots
         ]
-        limited = {name: app.cvs[name] for name in cvs if app.cvs[name].enabled}
-        for parts in (model.states, limited):
-            formulas.path += [rule for name, part in parts.items() for rule in bounds(name, part.low, part.high)]
+        enabled_cvs = {name: app.cvs[name] for name in cvs if app.cvs[name].enabled}
+        for limited in (model.states, enabled_cvs):
+            for name, variable in limited.items():
+                formulas.path += bounds(name, variable.low, variable.high)
 
-        others = [name for name in model.inputs if name not in self.mvs]
+        fixed_inputs = [name for name in model.inputs if name not in self.mvs]
         gaps = [rule.gap for rule in formulas.path]
-        ode = compile_ode(app, spec.model, self.mvs + others, [*gaps, *formulas.terms], smooth=True)
-        self.parameters = [*others, *ode.parameters]
-        listed = zip([*self.mvs, *self.parameters], ode.dae.home[len(ode.states) :], strict=True)
-        q = np.array([spec.initial.get(name, value) for name, value in listed])
-        x0 = np.array([spec.initial.get(name, value) for name, value in zip(ode.states, ode.x_listed, strict=True)])
-        tags, n_u, n_w = [app.mvs[name] for name in self.mvs], len(self.mvs), len(model.inputs)
-        self.p, self.u_zero, self.u_size = q[n_u:], q[:n_u], np.array([span_of(tag) for tag in tags])
-        self.u_low, self.u_high = (
-            (np.array([none if getattr(tag, key) is None else getattr(tag, key) for tag in tags]) - self.u_zero)
-            / self.u_size
-            for key, none in (("low", -np.inf), ("high", np.inf))
-        )
+        self.n_gaps = len(gaps)
+        ode = compile_ode(app, spec.model, self.mvs + fixed_inputs, [*gaps, *formulas.terms], smooth=True)
+        self.parameters = [*fixed_inputs, *ode.parameters]
+        x0 = self._initial(ode.states, ode.x_listed)
+        q0 = self._initial([*self.mvs, *self.parameters], ode.dae.home[len(ode.states) :])
+        n_u, n_w = len(self.mvs), len(model.inputs)
+        self.p = q0[n_u:]
 
-        self.time, lengths = spec.duration.value, np.array(spec.grid or [1.0] * spec.steps)
-        self.shares = lengths / lengths.sum()
-        x, h = free_run(replace(ode, p_listed=q[n_w:]), q[:n_w], x0, self.time)
+        tags = [app.mvs[name] for name in self.mvs]
+        self.u_zero = q0[:n_u]
+        self.u_size = np.array([span_of(tag) for tag in tags])
+        self.u_low = (np.array([-np.inf if tag.low is None else tag.low for tag in tags]) - self.u_zero) / self.u_size
+        self.u_high = (np.array([np.inf if tag.high is None else tag.high for tag in tags]) - self.u_zero) / self.u_size
+
+        self.duration_guess = spec.duration.value
+        lengths = np.array(spec.grid or [1.0] * spec.steps)
+        self.step_shares = lengths / lengths.sum()  # of the duration
+        self.n_steps = len(lengths)
+
+        # A run with the MVs at their initial values shows how large the states and outputs get.
+        x, h = free_run(replace(ode, p_listed=q0[n_w:]), q0[:n_w], x0, self.duration_guess)
         if not np.isfinite(h[0]).all():
             raise ModelError("its model or its formulas give no number at the start")
-        self.x_size, h_size = (np.where(size > 0, size, 1.0) for size in (np.nanmax(np.abs(v), axis=0) for v in (x, h)))
-        self.n_gaps = n_gaps = len(gaps)
-        self.size_of = lambda node: reach_of(node, np.nan_to_num(h[-1, n_gaps:]), h_size[n_gaps:], self.time)
-        dae = ode.rescaled(self.x_size, self.time)
-        f, g, h_all = dae.function(
-            dae.x, dae.z, dae.q * np.append(self.u_size, np.ones(len(self.p))) + np.append(self.u_zero, 0 * self.p)
-        )
-        home = np.concatenate([x0 / self.x_size, np.zeros(n_u), self.p])
-        self.dae = replace(dae, f=f, g=g, h=h_all / np.append(h_size[:n_gaps], np.ones(len(formulas.terms))), home=home)
-        self.start = np.append(x0 / self.x_size, self.dae.algebraic(home[: len(x0)], home[len(x0) :]))
+        self.x_size, h_size = _peak_sizes(x), _peak_sizes(h)
+        self._term_values = np.nan_to_num(h[-1, self.n_gaps :])
+        self._term_sizes = h_size[self.n_gaps :]
+
+        x_start = x0 / self.x_size
+        self.dae = self._scaled_dae(ode, x_start, gap_sizes=h_size[: self.n_gaps])
+        self.start = np.append(x_start, self.dae.algebraic(x_start, self.dae.home[len(x0) :]))
         if np.isnan(self.start).any():
             raise ModelError("its algebraic equations have no solution at the start")
+
+    def size_of(self, formula: Node) -> float:
+        """A scale for a formula in the terms."""
+        return reach_of(formula, self._term_values, self._term_sizes, self.duration_guess)
 
     def move_limits(self) -> Array:
         """(2, n_u) down and up, scaled: per unit of this problem's time, or per step if the file has no sample_time."""
         tags = [self.app.mvs[name] for name in self.mvs]
-        limits = [
-            [getattr(tag, key) or tag.max_move or np.inf for tag in tags] for key in ("max_move_down", "max_move_up")
-        ]
-        return np.array(limits) / self.u_size * (self.time / self.app.sample_time if self.app.sample_time else 1.0)
+        down = [tag.max_move_down or tag.max_move or np.inf for tag in tags]
+        up = [tag.max_move_up or tag.max_move or np.inf for tag in tags]
+        n_samples = self.duration_guess / self.app.sample_time if self.app.sample_time else 1.0
+        return np.array([down, up]) / self.u_size * n_samples
+
+    def _initial(self, names: list[str], listed: Array) -> Array:
+        return np.array([self.spec.initial.get(name, value) for name, value in zip(names, listed, strict=True)])
+
+    def _scaled_dae(self, ode: Ode, x_start: Array, gap_sizes: Array) -> Dae:
+        dae = ode.rescaled(self.x_size, self.duration_guess)
+        q_size = np.append(self.u_size, np.ones(len(self.p)))
+        q_zero = np.append(self.u_zero, np.zeros(len(self.p)))
+        f, g, h = dae.function(dae.x, dae.z, dae.q * q_size + q_zero)
+        h_size = np.append(gap_sizes, np.ones(len(self.formulas.terms)))
+        home = np.concatenate([x_start, np.zeros(len(self.mvs)), self.p])
+        return replace(dae, f=f, g=g, h=h / h_size, home=home)
+
+
+def _peak_sizes(run: Array) -> Array:
+    peaks = np.nanmax(np.abs(run), axis=0)
+    return np.where(peaks > 0, peaks, 1.0)
 
 
 @dataclass(frozen=True)
-class Course:
+class OpenLoopTrajectory:
     """The MVs and the duration, scaled, with the nodes at the elements' ends."""
 
     U: Array  # (steps, n_u)
-    stretch: float  # the duration over its first guess
+    time_scale: float  # the duration over its first guess
     ends: Array  # (steps * elements, n_x + n_z)
 
 
-class Formulation:
-    """The variables are [the MVs by step; the stretch of time; the nodes].
+class NlpBounds(NamedTuple):
+    w_low: Array
+    w_high: Array
+    g_low: Array
+    g_high: Array
 
-    The constraints are [the equations; the path's gaps by element; the end's gaps; the moves].
+
+class OpenLoopNlp:
+    """An `OpenLoopProblem` in the form: minimise f(w, p), with bounds on w and on g(w, p).
+
+    w = [the MVs by step; the time scale; the nodes], of which the first `n_decisions` fix the rest
+    g = [the model's equations; the path constraints' gaps by element; the end constraints' gaps; the moves]
+    f = the objective / `objective_scale`
     """
 
-    def __init__(self, problem: OpenLoop, how: Transcription, elements: int) -> None:
+    def __init__(self, problem: OpenLoopProblem, how: Transcription, elements: int) -> None:
+        """`elements` is their number in each step."""
         self.problem, self.elements = problem, elements
-        dae, formulas, N, n_u = problem.dae, problem.formulas, len(problem.shares), len(problem.mvs)
+        formulas, N, n_u = problem.formulas, problem.n_steps, len(problem.mvs)
         assert formulas.objective is not None
-        U, stretch, p = ca.MX.sym("u", n_u, N), ca.MX.sym("stretch"), ca.MX.sym("p", len(problem.p))
-        q = each_element(ca.vertcat(U, ca.repmat(p, 1, N)), elements)
-        lengths = stretch * ca.DM(problem.shares.repeat(elements) / elements).T
-        integrands = formulas.integrands()
-        sizes = np.array([problem.size_of(f"integral {i}") for i in integrands])
-        rates = column(
-            [dae.h[problem.n_gaps + i] * problem.time / size for i, size in zip(integrands, sizes, strict=True)]
-        )
-        form = transcribe(dae, how, rates, ca.MX(ca.DM(problem.start)), q, lengths)
-        h = outputs_at(dae, form.ends, q)
+        U = ca.MX.sym("u", n_u, N)
+        time_scale = ca.MX.sym("time_scale")
+        p = ca.MX.sym("p", len(problem.p))
+
+        transcribed, h, terms = self._predict(how, U, time_scale, p)
+        self.symbolic = transcribed.symbolic
+        self._node_times = times_of(how, problem.dae)
+
+        def value_of(formula: Node) -> ca.MX:
+            return ca.MX(from_terms(formula, time_scale * problem.duration_guess, **terms))
+
+        self.objective_scale = problem.size_of(formulas.objective)
+        cost = value_of(formulas.objective) / self.objective_scale
+        end_gaps = [value_of(rule.gap) / problem.size_of(rule.gap) for rule in formulas.end]
+        moves, move_down, move_up = self._limited_moves(U, time_scale)
+
+        rules = [*formulas.path * (N * elements), *formulas.end]
+        self.n_equations = transcribed.residuals.numel()
+        self.n_decisions = n_u * N + 1
+        self.end_rows = self.n_equations + np.arange(len(rules) - len(formulas.end), len(rules))
+        self.row_names = ["the equations"] * self.n_equations
+        self.row_names += [rule.text for rule in rules]
+        self.row_names += ["max_move"] * moves.numel()
+        equations = np.zeros(self.n_equations)
+        g_low = np.concatenate([equations, [0 if rule.equal else -np.inf for rule in rules], -move_down])
+        g_high = np.concatenate([equations, np.zeros(len(rules)), move_up])
+        self.bounds = NlpBounds(*self._variable_bounds(), g_low, g_high)
+
+        w = ca.veccat(U, time_scale, transcribed.variables)
+        g = ca.densify(ca.veccat(transcribed.residuals, h[: problem.n_gaps, :], *end_gaps, moves))
+        self.expressions = {"x": w, "p": p, "f": ca.densify(cost), "g": g}
+        self.results = ca.Function("results", [w, p], [cost * self.objective_scale, transcribed.ends, h, g])
+
+    def pack(self, trajectory: OpenLoopTrajectory) -> Array:
+        """w, with the nodes interpolated from the trajectory, whatever its number of elements."""
+        n_elements = len(trajectory.U) * self.elements
+        node_times = ((np.arange(n_elements)[:, None] + self._node_times) / n_elements).ravel()
+        known = np.vstack([self.problem.start, trajectory.ends])
+        known_times = np.linspace(0, 1, len(known))
+        nodes = np.column_stack([np.interp(node_times, known_times, values) for values in known.T])
+        return np.concatenate([trajectory.U.ravel(), [trajectory.time_scale], nodes.ravel()[: self.n_equations]])
+
+    def unpack(self, w: Array) -> OpenLoopTrajectory:
+        U = w[: self.n_decisions - 1].reshape(self.problem.n_steps, len(self.problem.mvs))
+        time_scale = float(w[self.n_decisions - 1])
+        _, ends, _, _ = self.results(w, self.problem.p)
+        return OpenLoopTrajectory(U, time_scale, ends.full().T)
+
+    def _predict(
+        self, how: Transcription, U: ca.MX, time_scale: ca.MX, p: ca.MX
+    ) -> tuple[Transcribed, ca.MX, dict[str, Any]]:
+        """The transcribed model, its outputs at the elements' ends, and the terms for `from_terms`."""
+        problem, dae, elements = self.problem, self.problem.dae, self.elements
+        q = each_element(ca.vertcat(U, ca.repmat(p, 1, problem.n_steps)), elements)
+        lengths = time_scale * ca.DM(problem.step_shares.repeat(elements) / elements).T
+        sizes = {term: problem.size_of(f"integral {term}") for term in problem.formulas.integrands()}
+        integrands = [dae.h[problem.n_gaps + term] * problem.duration_guess / size for term, size in sizes.items()]
+        transcribed = transcribe(dae, how, column(integrands), ca.MX(ca.DM(problem.start)), q, lengths)
+        h = outputs_at(dae, transcribed.ends, q)
         terms = {
             "value": h[problem.n_gaps :, -1],
-            "integral": {i: form.integrals[k] * sizes[k] for k, i in enumerate(integrands)},
+            "integral": {term: transcribed.integrals[k] * size for k, (term, size) in enumerate(sizes.items())},
         }
-        self.size = problem.size_of(formulas.objective)
-        cost = ca.MX(from_terms(formulas.objective, stretch * problem.time, **terms)) / self.size
-        at_end = [from_terms(r.gap, stretch * problem.time, **terms) / problem.size_of(r.gap) for r in formulas.end]
+        return transcribed, h, terms
 
-        limits = problem.move_limits()
-        slow = np.flatnonzero(np.isfinite(limits).any(axis=0)).tolist()
-        moves = ca.diff(U[slow, :], 1, 1) if slow and N > 1 else ca.MX(0, 0)
+    def _limited_moves(self, U: ca.MX, time_scale: ca.MX) -> tuple[ca.MX, Array, Array]:
+        """The moves of the MVs that have a move limit, as rates if there is a sample_time; and their limits."""
+        problem, n_moves = self.problem, self.problem.n_steps - 1
+        down, up = problem.move_limits()
+        limited = np.flatnonzero(np.isfinite(down) | np.isfinite(up)).tolist()
+        moves = ca.diff(U[limited, :], 1, 1) if limited and n_moves else ca.MX(0, 0)
         if problem.app.sample_time and moves.numel():
-            moves /= stretch * ca.DM(np.tile(problem.shares[:-1], (len(slow), 1)))
-        rules = [*formulas.path * (N * elements), *formulas.end]
-        self.n_equations, self.n_choices = form.residuals.numel(), n_u * N + 1
-        self.end_rows = self.n_equations + np.arange(len(rules) - len(formulas.end), len(rules))
-        self.names = [*["the equations"] * self.n_equations, *(r.text for r in rules), *["max_move"] * moves.numel()]
-        none, down, up = np.zeros(self.n_equations), *(np.tile(side[slow], N - 1) for side in limits)
-        g_low, g_high = (
-            np.append(none, [0 if r.equal else -np.inf for r in rules]),
-            np.append(none, np.zeros(len(rules))),
-        )
-        duration, free = problem.spec.duration, np.full(dae.x.numel(), np.inf)
-        w_low, w_high = (
-            np.concatenate([np.tile(u, N), [(time or problem.time) / problem.time], np.resize(node, self.n_equations)])
-            for u, time, node in (
-                (problem.u_low, duration.low, np.append(-free, dae.z_low)),
-                (problem.u_high, duration.high, np.append(free, dae.z_high)),
-            )
-        )
-        self.limits = w_low, w_high, np.append(g_low, -down), np.append(g_high, up)
-        w, g = ca.veccat(U, stretch, form.variables), ca.veccat(form.residuals, h[: problem.n_gaps, :], *at_end, moves)
-        self.nlp = {"x": w, "p": p, "f": ca.densify(cost), "g": ca.densify(g)}
-        self.symbolic, self._times = form.symbolic, times_of(how, dae)
-        self.results = ca.Function("results", [w, p], [cost * self.size, form.ends, h, self.nlp["g"]])
+            moves /= time_scale * ca.DM(np.tile(problem.step_shares[:-1], (len(limited), 1)))
+        return moves, np.tile(down[limited], n_moves), np.tile(up[limited], n_moves)
 
-    def pack(self, course: Course) -> Array:
-        """The nodes are read off the course, whatever its number of elements."""
-        count = len(course.U) * self.elements
-        at = ((np.arange(count)[:, None] + self._times) / count).ravel()
-        path = np.vstack([self.problem.start, course.ends])
-        nodes = np.column_stack([np.interp(at, np.linspace(0, 1, len(path)), values) for values in path.T])
-        return np.concatenate([course.U.ravel(), [course.stretch], nodes.ravel()[: self.n_equations]])
+    def _variable_bounds(self) -> tuple[Array, Array]:
+        """The states' limits are path constraints, so only z is bounded at the nodes."""
+        problem, dae, duration = self.problem, self.problem.dae, self.problem.spec.duration
+        free_x = np.full(dae.x.numel(), np.inf)
 
-    def unpack(self, w: Array) -> Course:
-        U = w[: self.n_choices - 1].reshape(len(self.problem.shares), len(self.problem.mvs))
-        return Course(U, float(w[self.n_choices - 1]), self.results(w, self.problem.p)[1].full().T)
+        def bound(u: Array, time: float | None, node: Array) -> Array:
+            time_scale = (time or problem.duration_guess) / problem.duration_guess
+            return np.concatenate([np.tile(u, problem.n_steps), [time_scale], np.resize(node, self.n_equations)])
+
+        return (
+            bound(problem.u_low, duration.low, np.append(-free_x, dae.z_low)),
+            bound(problem.u_high, duration.high, np.append(free_x, dae.z_high)),
+        )

@@ -1,5 +1,7 @@
 """How the optimum moves with the parameters, and how much each move matters (Eaton 1992, section 2.3.2)."""
 
+from typing import NamedTuple
+
 import casadi as ca
 import numpy as np
 from scipy import sparse
@@ -7,52 +9,106 @@ from scipy.sparse.linalg import splu
 
 from plantwide.messages import Array
 from plantwide.solvers.qp import Solution
-from plantwide.studies.optimization.problem import Formulation
+from plantwide.studies.optimization.problem import OpenLoopNlp
 
-SHARE = 0.01  # of the objective, that the edge of a band costs
-_RIDGE = 1e-11  # keeps the conditions solvable where the active constraints repeat each other
+BAND_COST_SHARE = 0.01  # of the objective: what one MV alone costs at the edge of its band
+_RIDGE = 1e-11  # keeps the optimality conditions solvable where the active constraints repeat each other
 
 
-def analyse(form: Formulation, solution: Solution) -> tuple[Array, Array, Array, Array]:
-    """From the optimality conditions, with the active limits staying active.
+class Sensitivities(NamedTuple):
+    band: Array  # (2, steps, n_u) the band's low and high edges, less the scaled MVs
+    objective: Array  # (n_p,) per unit of each parameter, like the two below
+    mvs: Array  # (steps, n_u, n_p) scaled
+    terms: Array  # (steps, terms, n_p) at the steps' ends
 
-    Gives the band's edges about the scaled MVs (2, steps, n_u); then, by parameter, the slopes of the cost, of the
-    scaled MVs (steps, n_u, n_p), and of the terms at the steps' ends (steps, terms, n_p).
-    """
+
+class _Derivatives(NamedTuple):
+    """At the optimum, with respect to [w; p]. L = f + multipliers' g is the Lagrangian."""
+
+    hessian: sparse.csr_array  # of L
+    gradient: Array  # of L
+    g: Array
+    g_jacobian: sparse.csr_array
+    term_jacobian: sparse.csr_array  # of the terms at the steps' ends
+
+
+def analyse(nlp: OpenLoopNlp, solution: Solution) -> Sensitivities:
+    """From the optimality conditions, with the active limits staying active. The optimal cost has the slope dL/dp."""
     assert solution.x is not None and solution.multipliers is not None
-    problem, x, n = form.problem, solution.x, len(solution.x)
-    N, n_u, n_p = len(problem.shares), len(problem.mvs), len(problem.p)
-    w, p, multipliers = ca.SX.sym("w", n), ca.SX.sym("p", n_p), ca.SX.sym("multipliers", len(form.names))
-    cost, _, h, g = form.results.expand()(w, p)
-    both, at_ends = ca.vertcat(w, p), ca.vec(h[problem.n_gaps :, form.elements - 1 :: form.elements])
-    curvature, slope = ca.hessian(cost / form.size + ca.dot(multipliers, g), both)
-    derivatives = ca.Function(
-        "kkt", [w, p, multipliers], [curvature, ca.jacobian(g, both), ca.jacobian(at_ends, both), slope, g]
+    problem, n_w = nlp.problem, len(solution.x)
+    N, n_u, n_p = problem.n_steps, len(problem.mvs), len(problem.p)
+    derivatives = _derivatives(nlp, solution.x, solution.multipliers[n_w:])
+    active = _active_set(nlp, np.append(solution.x, derivatives.g), solution.multipliers)
+    dw_dp = _solution_sensitivity(derivatives, active, n_w)
+    dterms_dp = derivatives.term_jacobian @ np.vstack([dw_dp, np.eye(n_p)])
+    allowed_cost = BAND_COST_SHARE * abs(solution.objective)
+    return Sensitivities(
+        band=_band_edges(nlp, derivatives, n_w, allowed_cost).reshape(2, N, n_u),
+        objective=derivatives.gradient[n_w:] * nlp.objective_scale,
+        mvs=dw_dp[: N * n_u].reshape(N, n_u, n_p),
+        terms=dterms_dp.reshape(N, len(problem.formulas.terms), n_p),
     )
-    *matrices, slope, g = derivatives(x, problem.p, solution.multipliers[n:])
-    H, G, E = (sparse.csr_array(M.sparse()) for M in matrices)
-    slope, values = slope.full().ravel(), np.append(x, g.full())
-
-    low, high = (np.append(form.limits[i], form.limits[i + 2]) for i in (0, 1))
-    active = (low == high) | (np.abs(solution.multipliers) > np.minimum(values - low, high - values))
-    A = sparse.vstack([sparse.eye_array(n, n + n_p), G], format="csr")[np.flatnonzero(active)]
-    ridge = _RIDGE * sparse.diags_array(np.append(np.ones(n), -np.ones(A.shape[0])))
-    conditions = sparse.block_array([[H[:n, :n], A[:, :n].T], [A[:, :n], None]]) + ridge
-    moved = _solved(conditions, -sparse.vstack([H[:n, n:], A[:, n:]]).toarray())[:n]
-    by_terms = (E @ np.vstack([moved, np.eye(n_p)])).reshape(N, len(problem.formulas.terms), n_p)
-
-    # One move at a time, with the states following: the cost changes by slope d + bend d^2 / 2.
-    equations, m = G[: form.n_equations], form.n_choices
-    following = np.vstack([np.eye(m), -_solved(equations[:, m:n], equations[:, :m].toarray())])[:, : m - 1]
-    bend, rise = np.maximum((following * (H[:n, :n] @ following)).sum(axis=0), 0), slope[:n] @ following
-    allowed = SHARE * abs(solution.objective)
-    edges = [side * 2 * allowed / (side * rise + np.sqrt(rise**2 + 2 * bend * allowed)) for side in (-1, 1)]
-    band = np.where(np.isnan(edges), 0.0, edges).reshape(2, N, n_u)
-    return band, slope[n:] * form.size, moved[: m - 1].reshape(N, n_u, n_p), by_terms
 
 
-def _solved(matrix: sparse.sparray, sides: Array) -> Array:
+def _derivatives(nlp: OpenLoopNlp, optimum: Array, row_multipliers: Array) -> _Derivatives:
+    problem = nlp.problem
+    w = ca.SX.sym("w", len(optimum))
+    p = ca.SX.sym("p", len(problem.p))
+    multipliers = ca.SX.sym("multipliers", len(nlp.row_names))
+    cost, _, h, g = nlp.results.expand()(w, p)
+    w_and_p = ca.vertcat(w, p)
+    terms = ca.vec(h[problem.n_gaps :, nlp.elements - 1 :: nlp.elements])
+    hessian, gradient = ca.hessian(cost / nlp.objective_scale + ca.dot(multipliers, g), w_and_p)
+    outputs = [hessian, ca.jacobian(g, w_and_p), ca.jacobian(terms, w_and_p), gradient, g]
+    evaluate = ca.Function("kkt", [w, p, multipliers], outputs)
+    *matrices, gradient, g = evaluate(optimum, problem.p, row_multipliers)
+    hessian, g_jacobian, term_jacobian = (sparse.csr_array(M.sparse()) for M in matrices)
+    return _Derivatives(hessian, gradient.full().ravel(), g.full().ravel(), g_jacobian, term_jacobian)
+
+
+def _active_set(nlp: OpenLoopNlp, values: Array, multipliers: Array) -> Array:
+    """Of [w; g]. An interior point is never on a limit, so one is active if its multiplier exceeds its distance."""
+    low = np.append(nlp.bounds.w_low, nlp.bounds.g_low)
+    high = np.append(nlp.bounds.w_high, nlp.bounds.g_high)
+    distance = np.minimum(values - low, high - values)
+    return np.flatnonzero((low == high) | (np.abs(multipliers) > distance))
+
+
+def _solution_sensitivity(derivatives: _Derivatives, active: Array, n_w: int) -> Array:
+    """dw/dp, (n_w, n_p). With H the Hessian of L, and A the Jacobian of the active limits:
+
+    [H_ww  A_w'] [dw/dp          ]      [H_wp]
+    [A_w   0   ] [dmultipliers/dp]  = - [A_p ]
+    """
+    H = derivatives.hessian
+    A = sparse.vstack([sparse.eye_array(n_w, H.shape[1]), derivatives.g_jacobian], format="csr")[active]
+    H_ww, H_wp = H[:n_w, :n_w], H[:n_w, n_w:]
+    A_w, A_p = A[:, :n_w], A[:, n_w:]
+    ridge = _RIDGE * sparse.diags_array(np.append(np.ones(n_w), -np.ones(len(active))))
+    kkt = sparse.block_array([[H_ww, A_w.T], [A_w, None]]) + ridge
+    return _solve_or_nan(kkt, -sparse.vstack([H_wp, A_p]).toarray())[:n_w]
+
+
+def _band_edges(nlp: OpenLoopNlp, derivatives: _Derivatives, n_w: int, allowed_cost: float) -> Array:
+    """(2, steps n_u): how far one MV in one step may change, down and up, with the states following.
+
+    A change d costs  slope d + curvature d^2 / 2.  The edges are the two d at which that is `allowed_cost`.
+    """
+    n_decisions = nlp.n_decisions
+    equations = derivatives.g_jacobian[: nlp.n_equations]
+    node_change = -_solve_or_nan(equations[:, n_decisions:n_w], equations[:, :n_decisions].toarray())
+    directions = np.vstack([np.eye(n_decisions), node_change])[:, :-1]  # the last decision is the duration
+    curvature = np.maximum((directions * (derivatives.hessian[:n_w, :n_w] @ directions)).sum(axis=0), 0)
+    slope = derivatives.gradient[:n_w] @ directions
+    root = np.sqrt(slope**2 + 2 * curvature * allowed_cost)
+    edges = [-2 * allowed_cost / (root - slope), 2 * allowed_cost / (root + slope)]  # this form allows zero curvature
+    return np.where(np.isnan(edges), 0.0, edges)
+
+
+def _solve_or_nan(matrix: sparse.sparray, right_sides: Array) -> Array:
+    if not right_sides.size:
+        return right_sides
     try:
-        return splu(sparse.csc_array(matrix)).solve(sides) if sides.size else sides
+        return splu(sparse.csc_array(matrix)).solve(right_sides)
     except RuntimeError:  # singular
-        return np.full(sides.shape, np.nan)
+        return np.full(right_sides.shape, np.nan)
