@@ -31,7 +31,8 @@ def _application_name(value: str) -> str:
 class Application(Part):
     """A plant's tags and models, its controllers, and scenarios to try them on."""
 
-    format: Literal[1]
+    format: Literal[1, 2]
+    """The two take the same keys. Format 2 computes the tuning that the file leaves out; format 1 has fixed rules."""
     name: Annotated[Text, AfterValidator(_application_name)]
     description: Text = ""
     time_unit: Literal["s", "min", "h"]

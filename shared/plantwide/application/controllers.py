@@ -25,6 +25,7 @@ from plantwide.application.tags import Gains, Tuning
 MAX_HORIZON = 2000
 PLANT_WIDE = "plant-wide"  # the name of the target layer over the controllers
 MAX_CYCLES = 1_000_000
+MAX_MODEL_ERROR = 0.9  # at 1 a gain could be zero
 
 Cycles = Annotated[Whole, Field(ge=1, le=MAX_HORIZON)]
 
@@ -32,8 +33,8 @@ Cycles = Annotated[Whole, Field(ge=1, le=MAX_HORIZON)]
 class Estimator(Part):
     type: Literal["kalman", "mhe", "reset", "bias", "factors", "poles"] = "kalman"
     """How the gain is found. `kalman` in a nonlinear controller is the extended Kalman filter."""
-    disturbance: Literal["auto", "input", "output", "innovation", "none"] = "auto"
-    """Where the unmeasured disturbances that remove offset are taken to enter."""
+    disturbance: Literal["auto", "load", "input", "output", "innovation", "none"] = "auto"
+    """Where the unmeasured disturbances that remove offset are taken to enter. A load acts through each CV's lags."""
     parameters: list[Variable] = Field(default=[], max_length=100)
     """Parameters of the model, or unmeasured DVs, that are estimated while it runs."""
     noise: dict[Name, Positive] = {}
@@ -41,7 +42,7 @@ class Estimator(Part):
     drift: dict[Variable, Positive] = {}
     """Standard deviation of a disturbance's change in one cycle, by its tag, state or parameter."""
     state_noise: dict[Variable, NotNegative] = {}
-    """Standard deviation of a state's random change in one cycle, for `equations` models."""
+    """Standard deviation of the random change in one cycle of an `equations` model's state, or of a CV with a load."""
     factors: dict[Name, Fraction] = {}
     """For `factors` and `bias`: the share of each CV's prediction error that a cycle takes into its disturbance."""
     poles: list[Annotated[float, Field(gt=-1, lt=1)]] = Field(default=[], max_length=60)
@@ -111,6 +112,8 @@ class Controller(Dynamic):
     formulation: Literal["auto", "condensed", "sparse", "lqr"] = "auto"
     solver: Literal["auto", "daqp", "piqp", "osqp", "ipopt"] = "auto"
     estimator: Estimator = Estimator()
+    model_error: Annotated[float, Field(ge=0, le=MAX_MODEL_ERROR)] | None = None
+    """The share by which every gain and dead time may be off. By default 0.3, or what identification found."""
     tuning: dict[Name, Tuning] = {}
     gains: dict[Name, Gains] = {}
     """Multipliers on the model's curves, by CV and then by input."""

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from plantwide.application.fields import Name, Number, Part, PositiveTime, SignedTime, Text, Time, Whole
+from plantwide.application.fields import Name, NotNegative, Number, Part, PositiveTime, SignedTime, Text, Time, Whole
 from plantwide.application.quantities import Quantities
 
 MAX_STATES = 1000
@@ -22,8 +22,25 @@ def _join_lines(value: Any) -> Any:
     return "\n".join(value) if isinstance(value, list) and all(isinstance(v, str) for v in value) else value
 
 
+class CurveQuality(Part):
+    grade: Literal["A", "B", "C", "D"]
+    gain_margin: NotNegative | None = None
+    """Half the 95 % range of the gain, or of a ramp's slope. With none, the data gave no gain at all."""
+
+
+class OutputQuality(Part):
+    """What identification found out about one output. It is no part of the model's response."""
+
+    noise: NotNegative | None = None
+    """Standard deviation of the measurement noise."""
+    curves: dict[Name, CurveQuality] = {}
+    """By input, also for one whose curve is zero."""
+
+
 class _Model(Part):
     description: Text = ""
+    quality: dict[Name, OutputQuality] = {}
+    """By output: grades, margins and measured noise, as `plantwide identify` writes them."""
 
 
 class Equations(_Model):
