@@ -18,6 +18,7 @@ class Output:
     predictor: Predictor
     curves: list[Curve]  # by input
     scores: dict[Method, float]
+    noise: float  # the standard deviation of the readings' white noise
     spikes: int
     trend: bool
     longest_stretch: int  # samples

@@ -13,6 +13,7 @@ from plantwide.identification.free_run.result import FreeRun, start_rows
 from plantwide.identification.linear import diagnostics
 from plantwide.identification.linear.curves import curves_of
 from plantwide.identification.linear.identified import Output
+from plantwide.identification.linear.noise import white_spread
 from plantwide.identification.linear.prediction import Predictor, motion_in
 from plantwide.identification.linear.regression import Regression
 from plantwide.identification.linear.result import Identification
@@ -250,6 +251,7 @@ def _output(
         predictor=replace(predictor, y_nominal=level),
         curves=curves_of(found, np.vstack([stretch.u for stretch in stretches]).std(axis=0), given, grades),
         scores=found.scores,
+        noise=white_spread(regression.leftovers(model)),
         spikes=found.spikes,
         trend=regression.trend and not model.integrates,
         longest_stretch=int(regression.longest_lag),

@@ -90,3 +90,15 @@ def _colour(errors: Array) -> Array:
         if (score := n * np.log(variance) + order * np.log(n)) < least:
             best, least = polynomial, score
     return best
+
+
+def white_spread(errors: Array) -> float:
+    """The standard deviation of the white part of errors that also wander.
+
+    For white noise of variance r on a random walk, the changes d from one reading to the next have
+    E d[k] d[k-1] = -r, whatever the size of the walk.
+    """
+    changes = np.diff(errors)
+    if len(changes) < 2:
+        return 0.0
+    return float(np.sqrt(np.clip(-np.mean(changes[1:] * changes[:-1]), 0.0, np.mean(changes**2) / 2)))

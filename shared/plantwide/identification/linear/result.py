@@ -42,6 +42,7 @@ class Identification(IdentifiedModel):
                 "method": output.method,
                 "scores": output.scores,
                 "nominal": output.predictor.y_nominal,
+                "noise": output.noise,
                 "spikes_left_out": output.spikes,
                 "trend_removed": output.trend,
                 "training": self.training.agreement(i),

@@ -13,6 +13,7 @@ MAX_OUTPUTS = 200
 Method = Literal["low-order", "fir", "arx", "subspace"]
 Outcome = Method | Literal["blend"]
 Positive = Annotated[float, Field(gt=0, le=1e12)]
+Finite = Annotated[float, Field(allow_inf_nan=False)]
 
 
 class IdentifySettings(Settings):
@@ -35,8 +36,15 @@ class IdentifySettings(Settings):
     """The outputs that integrate. By default the data decides."""
     gain: dict[str, dict[str, Literal["0", "+", "-"]]] = {}
     """What is known of a gain, by output and then by input: that there is no response, or its sign."""
+    gains: dict[str, dict[str, tuple[Finite | None, Finite | None]]] = {}
+    """The lowest and highest steady gain, by output and then by input; for a ramp, its slope for each unit of time.
+    None leaves a side open, equal ends fix the gain, and (0, 0) is a response that dies away."""
+    settling_time: Positive | None = None
+    """The time within which every response has settled, dead time included. By default the data decides."""
     exclude: list[tuple[str, str]] = []
     """Stretches to leave out, from and to, written as `plantwide data` prints times."""
+    exclude_tag: dict[str, list[tuple[str, str]]] = {}
+    """The same for one tag alone. An output loses only its own readings; an input is unknown there for all outputs."""
     drift: Literal["auto", "none"] = "auto"
     """With none, the last refinement minimises the plain simulation error, with no trend and no noise model."""
     start_rows: int | None = Field(default=None, ge=0, le=1000)
