@@ -6,7 +6,8 @@ from typing import Annotated
 
 import typer
 
-from plantwide_services.cli import modelling, offline, online, opcua, replay, starting
+from plantwide_services.cli import offline, online, opcua, replay, starting
+from plantwide_services.cli.modelling import data, fit, identify, models, step_test
 
 _BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
@@ -14,11 +15,11 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 _COMMANDS: list[Callable[..., None]] = [
     *(online.up, starting.new, starting.examples),
     *(offline.check, offline.simulate, offline.optimize, offline.analyze, offline.compare, offline.schema),
-    *(modelling.step_test, modelling.data, modelling.identify, modelling.fit, modelling.import_model),
+    *(step_test.step_test, data.data, identify.identify, fit.fit, models.import_model),
     *(replay.replay, opcua.opcua_server, opcua.opcua_certificate, online.serve, online.migrate, online.make_secrets),
 ]
 for command in _COMMANDS:
-    app.command("import" if command is modelling.import_model else None)(command)
+    app.command("import" if command is models.import_model else None)(command)
 
 
 def _print_version(wanted: bool) -> None:

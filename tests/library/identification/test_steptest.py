@@ -81,7 +81,64 @@ def test_bad_requests_are_refused(command):
         (["wood-berry", "--amplitude", "reflux=-1"], "--amplitude"),
         (["wood-berry", "--duration", "1e9"], "100000"),
         (["wood-berry", "--scenario", "x"], "no scenario 'x'"),
+        (["wood-berry", "--hold", "3 weeks"], "--hold: '3 weeks' is not a time"),
+        (["wood-berry", "--hold", "-3 h"], "--hold"),
         (["reactor-column"], "without control"),
     ):
         result = command("step-test", *words, "--out", "t")
         assert (result.exit_code, message in result.stderr) == (2, True), words
+
+
+def unmodelled(n_u, **cv):
+    mvs = {f"u{j}": {"nominal": 50, "low": 20, "high": 80} for j in range(n_u)}
+    tags = {"mvs": mvs, "cvs": {"y": {"nominal": 0, **cv}}}
+    return {"format": 2, "name": "plant", "time_unit": "min", "sample_time": 6, **tags}
+
+
+def correlations(test):
+    """By lag in cycles, from the definition: the largest between two different MVs."""
+    u = np.array([mv.offsets for mv in test.design.plan.mvs.values()])
+    z = (u - u.mean(axis=1, keepdims=True)) / u.std(axis=1, keepdims=True)
+    n, others = z.shape[1], ~np.eye(len(z), dtype=bool)
+    return np.array([np.abs(z[:, lag:] @ z[:, : n - lag].T / n)[others].max() for lag in range(n)])
+
+
+@pytest.mark.parametrize(("n_u", "seed"), [(2, 0), (3, 1), (5, 2), (9, 0), (9, 3), (14, 4)])
+def test_mvs_are_uncorrelated_within_the_settling_time_and_never_copies(n_u, seed):
+    test = step_test(plantwide.loads(unmodelled(n_u)), StepTestSettings(settling_time=600, seed=seed), run=False)
+    by_lag, summary = correlations(test), test.summary()
+    assert by_lag[:101].max() == pytest.approx(summary["largest_correlation"])
+    assert by_lag[:101].max() < 0.15
+    assert by_lag.max() < 0.55
+    assert summary["planned_duration"] <= 600 * max(2.5 * n_u + 1, 17)
+    assert summary["amplitudes"]["u0"] == pytest.approx(6 / np.sqrt(n_u), rel=0.03)
+
+
+def test_a_test_too_short_to_keep_the_mvs_apart_says_so():
+    test = step_test(plantwide.loads(unmodelled(9)), StepTestSettings(settling_time=600, duration=3000), run=False)
+    assert correlations(test)[:101].max() > 0.25
+    assert "too short to keep 9 MVs apart" in test.design.notes[-1]
+
+
+def test_a_slow_mv_gets_a_smaller_step_and_does_not_stretch_the_test():
+    data = unmodelled(1)
+    data["mvs"]["u0"]["max_move"] = 0.01
+    summary = step_test(plantwide.loads(data), StepTestSettings(settling_time=600), run=False).summary()
+    assert (summary["amplitudes"], summary["hold"]) == ({"u0": 0.25}, 300)
+
+
+def test_without_a_model_it_says_that_the_cv_limits_were_not_checked(command, tmp_path):
+    (tmp_path / "plant.json").write_text(json.dumps(unmodelled(2, high=1)))
+    times = ["--settling-time", "10 h", "--hold", "7200s", "--duration", "4 d"]
+    result = command("step-test", "plant.json", *times, "--design-only", "--out", "t")
+    summary = json.loads((tmp_path / "t/summary.json").read_text())
+    assert "CV limits could not be checked" in result.stdout
+    assert [summary[key] for key in ("unchecked_cvs", "settling_time", "hold", "planned_duration")] == [
+        ["y"],
+        600,
+        120,
+        5760,
+    ]
+    for words, message in (([], "give --settling-time"), (times, "--design-only")):
+        result = command("step-test", "plant.json", *words, "--out", "t")
+        assert (result.exit_code, message in result.stderr) == (2, True)

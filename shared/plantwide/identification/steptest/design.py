@@ -4,20 +4,25 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal import fftconvolve, max_len_seq
 
 from plantwide.application.application import Application
 from plantwide.application.faults import ApplicationError, Fault, quote, suggestion
+from plantwide.application.tags import Mv
 from plantwide.data.dataset import DataError
 from plantwide.identification.files import rounded
+from plantwide.identification.steptest.preview import ramps_and_settling, scale_within_limits, step_responses
 from plantwide.identification.steptest.sequencer import Plan, TestedMv, WatchedCv
 from plantwide.identification.steptest.settings import StepTestSettings
+from plantwide.identification.steptest.signals import binary_sequences, largest_correlation, single_steps
 from plantwide.messages import Array
-from plantwide.simulation.plant import PlantError, SimulatedPlant
 
 MAX_CYCLES = 100_000
-_PROBE_CYCLES = 2400
-_ROOM = 0.8  # of the way to a CV's limit that the plan may use
+_HOLDS_IN_SETTLING = {"prbs": 4, "steps": 1.5}
+# Sequences can be uncorrelated over a settling time only if there are five holds for each MV. Twice that leaves as
+# many readings again to average the noise.
+_HOLDS_FOR_EACH_MV = {"prbs": 10, "steps": 9}
+_FEWEST_HOLDS = {"prbs": 63, "steps": 9}
+_NOTABLE_CORRELATION = 0.25
 
 
 @dataclass(frozen=True)
@@ -25,11 +30,45 @@ class StepTestDesign:
     plan: Plan
     hold: int  # cycles
     notes: list[str]
+    settling: int  # cycles
+    correlation: float  # the largest between two MVs, at any lag up to `settling`
+    unchecked_cvs: list[str]  # those with limits that the plan could not be checked against
 
 
 def design_test(app: Application, settings: StepTestSettings | None = None) -> StepTestDesign:
     """Raises ApplicationError or DataError for bad input."""
-    settings = settings or StepTestSettings()
+    settings, notes = settings or StepTestSettings(), list[str]()
+    mvs = _tested_mvs(app, settings)
+    is_default = np.array([name not in settings.amplitude for name in mvs])
+    amplitudes = np.array([_amplitude(app, name, settings) for name in mvs])
+    responses = _responses(app, mvs, amplitudes, settings)
+    ramps, settling = ramps_and_settling(responses) if responses is not None else (np.zeros(len(app.cvs), bool), 1)
+    settling = max(app.cycle_at(settings.settling_time), 1) if settings.settling_time else settling
+
+    rates = np.array([_slowest_move(app.mvs[name]) for name in mvs])
+    shares = np.where(is_default, _default_shares(amplitudes, rates, settling, settings, responses is not None), 1.0)
+    amplitudes = _scaled(amplitudes, shares)
+    hold = _hold(app, settings, settling, math.ceil((2 * amplitudes / rates).max() - 1e-9), notes)
+    pattern = _pattern(app, settings, len(mvs), hold, settling)
+
+    if responses is not None and (scale := scale_within_limits(app, responses * shares, pattern, ramps)) < 1:
+        amplitudes = _scaled(amplitudes, np.where(is_default, scale, 1.0))
+        notes.append(
+            f"the default amplitudes were cut to {scale:.0%}, to keep the CVs within their limits"
+            if is_default.all()
+            else "by the model, these amplitudes may take a CV outside its limits, and the test would then pause"
+        )
+    unchecked = _unchecked_cvs(app, responses is not None, notes)
+    if (correlation := largest_correlation(pattern, settling)) > _NOTABLE_CORRELATION:
+        notes.append(
+            f"the test is too short to keep {len(mvs)} MVs apart: two of them correlate by {correlation:.2f} within "
+            "a settling time, so their curves may be confused. Give a longer --duration, or fewer --mvs"
+        )
+    plan = _plan(app, mvs, pattern * amplitudes, ramps, settling)
+    return StepTestDesign(plan, hold, notes, settling, correlation, unchecked)
+
+
+def _tested_mvs(app: Application, settings: StepTestSettings) -> list[str]:
     for key in (key for key in ("sample_time", "mvs", "cvs") if not getattr(app, key)):
         raise ApplicationError([Fault(key, None, "a step test needs this")], app.name)
     mvs = list(dict.fromkeys(settings.mvs or [name for name, mv in app.mvs.items() if mv.enabled] or app.mvs))
@@ -40,36 +79,7 @@ def design_test(app: Application, settings: StepTestSettings | None = None) -> S
     ):
         for name in (name for name in given if name not in known):
             raise DataError(f"{flag}: {quote(name)} is not {what}{suggestion(name, known)}")
-    amplitudes, notes = np.array([_amplitude(app, name, settings) for name in mvs]), list[str]()
-    responses = None if settings.settling_time and not app.models else _probe(app, mvs, amplitudes, settings)
-    ramps, settling = _timing(responses) if responses is not None else (np.zeros(len(app.cvs), bool), 1)
-    settling = app.cycle_at(settings.settling_time) if settings.settling_time else settling
-
-    tested = [app.mvs[name] for name in mvs]
-    rates = [min(limit or mv.max_move or math.inf for limit in (mv.max_move_up, mv.max_move_down)) for mv in tested]
-    travel = math.ceil((2 * amplitudes / rates).max() - 1e-9)
-    share = 4 if settings.signal == "prbs" else 1.5
-    hold = max(app.cycle_at(settings.hold) if settings.hold else max(round(settling / share), travel, 2), 1)
-    if hold < travel:
-        notes.append(f"the move limits need {travel} cycles for a full step, so the shortest ones are cut")
-    wanted = hold * (63 * math.ceil(len(mvs) / 3) if settings.signal == "prbs" else 9 * len(mvs)) + 2 * hold
-    cycles = app.cycle_at(settings.duration) if settings.duration else wanted
-    if not 4 * hold <= cycles <= MAX_CYCLES:
-        raise DataError(
-            f"the test would last {cycles} cycles, and must have from {4 * hold} (four holds) to {MAX_CYCLES}; "
-            "change --duration or --hold"
-        )
-    signal = _prbs if settings.signal == "prbs" else _steps
-    pattern = np.pad(signal(len(mvs), cycles - 2 * hold, hold, settings.seed), [(hold, hold), (0, 0)])
-    free = np.array([name not in settings.amplitude for name in mvs])
-    if responses is not None and (scale := _scale_within_limits(app, responses, pattern, ramps)) < 1:
-        amplitudes = np.where(free, [rounded(a * scale, 2) for a in amplitudes], amplitudes)
-        notes.append(
-            f"the default amplitudes were cut to {scale:.0%}, to keep the CVs within their limits"
-            if free.all()
-            else "by the model, these amplitudes may take a CV outside its limits, and the test would then pause"
-        )
-    return StepTestDesign(_plan(app, mvs, pattern * amplitudes, ramps, settling), hold, notes)
+    return mvs
 
 
 def _amplitude(app: Application, name: str, settings: StepTestSettings) -> float:
@@ -85,76 +95,86 @@ def _amplitude(app: Application, name: str, settings: StepTestSettings) -> float
     return rounded(sizes[0], 3)
 
 
-def _probe(app: Application, mvs: list[str], amplitudes: Array, settings: StepTestSettings) -> Array:
-    """(cycles, n_cv, n_u): the model's responses to steps of the amplitudes, scaled up from small ones."""
-    quiet = {name: s.model_copy(update={"events": [], "noise": {}, "initial": {}}) for name, s in app.scenarios.items()}
-    plant = SimulatedPlant(app.model_copy(update={"scenarios": quiet}), settings.scenario)
-    signs = [-1.0 if app.mvs[name].nominal == app.mvs[name].high else 1.0 for name in mvs]
-    steps = [
-        {name: app.mvs[name].nominal + 0.01 * sign * a} for name, sign, a in zip(mvs, signs, amplitudes, strict=True)
-    ]
-    halves = {name: (step[name] + app.mvs[name].nominal) / 2 for name, step in zip(mvs, steps, strict=True)}
-    states, rows, misses = [plant.start()] * (len(mvs) + 2), [], []
+def _responses(app: Application, mvs: list[str], amplitudes: Array, settings: StepTestSettings) -> Array | None:
+    """None if no model can stand for the plant, and the settling time was given in its place."""
+    if not app.models and not settings.settling_time:
+        raise DataError(f"{app.name} has no model to show how long the plant takes to settle; give --settling-time")
     try:
-        for cycle in range(1, _PROBE_CYCLES + 1):
-            y = np.array([[truth[cv] for cv in app.cvs] for truth in map(plant.truth, states)])
-            rows.append((y[2:] - y[0]).T * 100 * signs)
-            misses.append(200 * (y[1] - y[0]) - rows[-1] @ signs)  # nothing, if small steps have small effects
-            states = [plant.advance(state, moves) for state, moves in zip(states, [{}, halves, *steps], strict=True)]
-            if cycle in (150, 300, 600, 1200) and np.any(rows) and _timing(np.array(rows))[1] < cycle / 2:
-                break
-    except PlantError as error:
-        raise DataError(f"{app.name}: the plant does not stay put without control: {error}") from None
-    responses = np.array(rows)
-    slopes = np.abs(np.diff(responses, axis=0)).max(axis=(1, 2))
-    sizes = np.abs(responses).max(axis=(0, 2))
-    wild = (np.abs(misses).max(axis=0) > 0.5 * sizes + 1e-6 * sizes.max()).any()
-    if not responses.any() or wild or slopes[-1] > 2 * slopes[: len(slopes) // 2].max():
-        cause = "runs away without control" if responses.any() else f"does not respond to {', '.join(mvs)}"
-        raise DataError(f"{app.name}: by its model the plant {cause}, so it cannot be step-tested like this")
-    return responses
+        return step_responses(app, mvs, amplitudes, settings.scenario)
+    except ApplicationError:
+        if settings.scenario or app.scenarios or not settings.settling_time:
+            raise
+        return None
 
 
-def _timing(responses: Array) -> tuple[Array, int]:
-    """Which CVs ramp, and the cycles until every response that matters, or its slope, is within 5 % of its end."""
-    slopes = np.diff(responses, axis=0, prepend=0.0)
-    steady = np.abs(slopes[-1] - slopes[len(slopes) // 2]) < 0.02 * np.abs(slopes[-1])
-    ramps = steady & (np.abs(slopes[-1]) * len(slopes) > 0.2 * np.abs(responses).max(axis=(0, 2))[:, None])
-    curves = np.where(ramps, slopes, responses)
-    sizes = np.abs(responses).max(axis=0)
-    away = (np.abs(curves - curves[-1]) > 0.05 * np.abs(curves).max(axis=0)) & (
-        sizes > 0.05 * sizes.max(axis=1)[:, None]
-    )
-    settling = int(np.flatnonzero(away.any(axis=(1, 2))).max(initial=0)) + 1
-    return ramps.any(axis=1), max(settling, 20 if ramps.any() else 4)
+def _slowest_move(mv: Mv) -> float:
+    return min(limit or mv.max_move or math.inf for limit in (mv.max_move_up, mv.max_move_down))
 
 
-def _prbs(n_u: int, cycles: int, hold: int, seed: int) -> Array:
-    """One sequence of maximum length, shifted far apart for each MV, so that they are all but uncorrelated."""
-    count = math.ceil(cycles / hold)
-    bits = max(math.ceil(math.log2(max(count, 8 * n_u) + 1)), 3)
-    sequence = np.roll(2.0 * max_len_seq(bits)[0] - 1, -bits - seed % 2**bits)
-    shifted = np.array([np.roll(sequence, j * len(sequence) // n_u)[:count] for j in range(n_u)]).T
-    return np.repeat(shifted, hold, axis=0)[:cycles]
+def _default_shares(
+    amplitudes: Array, rates: Array, settling: int, settings: StepTestSettings, has_model: bool
+) -> Array:
+    """How much of a tenth of its range each MV uses.
+
+    The effects of n uncorrelated MVs add up to sqrt(n) times that of one, so with no model to check the CVs by, each
+    moves that much less. And a full step must fit in half a settling time, or one slow MV would stretch the whole test.
+    """
+    together = 1.0 if has_model or settings.signal == "steps" else 1 / math.sqrt(len(amplitudes))
+    return np.minimum(together, rates * max(settling / 2, 4) / (2 * amplitudes))
 
 
-def _steps(n_u: int, cycles: int, hold: int, seed: int) -> Array:
-    """One MV at a time: up and down for one hold, then for two and for one again, then a rest."""
-    turn = np.repeat([1.0, -1.0, 1.0, 1.0, -1.0, -1.0, 1.0, -1.0, 0.0], hold) * (-1) ** (seed % 2)
-    if cycles < n_u * len(turn):
-        turn = turn[np.linspace(0, len(turn), max(cycles // n_u, 1), endpoint=False).astype(int)]
-    return np.resize(np.kron(np.eye(n_u), turn[:, None]), (cycles, n_u))
+def _scaled(amplitudes: Array, shares: Array) -> Array:
+    return np.array([a if share == 1 else rounded(a * share, 2) for a, share in zip(amplitudes, shares, strict=True)])
 
 
-def _scale_within_limits(app: Application, responses: Array, pattern: Array, ramps: Array) -> float:
-    impulses, scale = np.diff(responses, axis=0, prepend=0.0), 1.0
-    for i, cv in enumerate(app.cvs.values()):
-        own = np.vstack([impulses[:, i], np.tile(impulses[-1, i] * ramps[i], (len(pattern), 1))])
-        path = fftconvolve(own, pattern, axes=0)[: len(pattern)].sum(axis=1)
-        for limit, reach in ((cv.low, path.min()), (cv.high, path.max())):
-            if limit is not None and reach * (limit - cv.nominal) > 0:
-                scale = min(scale, _ROOM * (limit - cv.nominal) / reach)
-    return scale
+def _hold(app: Application, settings: StepTestSettings, settling: int, travel: int, notes: list[str]) -> int:
+    """In cycles. `travel` is how many the slowest MV needs for a full step."""
+    by_default = max(round(settling / _HOLDS_IN_SETTLING[settings.signal]), travel, 2)
+    hold = max(app.cycle_at(settings.hold), 1) if settings.hold else by_default
+    if hold < travel:
+        notes.append(f"the move limits need {travel} cycles for a full step, so the shortest ones are cut")
+    return hold
+
+
+def _pattern(app: Application, settings: StepTestSettings, n_u: int, hold: int, settling: int) -> Array:
+    """(cycles, n_u), with a hold of rest at either end."""
+    holds = max(_HOLDS_FOR_EACH_MV[settings.signal] * n_u, _FEWEST_HOLDS[settings.signal])
+    usual_hold = round(settling / _HOLDS_IN_SETTLING[settings.signal])
+    by_default = holds * (max(hold, usual_hold) if settings.signal == "prbs" else hold) + 2 * hold
+    cycles = app.cycle_at(settings.duration) if settings.duration else by_default
+    if not 4 * hold <= cycles <= MAX_CYCLES:
+        raise DataError(
+            f"the test would last {cycles} cycles, and must have from {4 * hold} (four holds) to {MAX_CYCLES}; "
+            "change --duration or --hold"
+        )
+    if settings.signal == "prbs":
+        moving = binary_sequences(n_u, cycles - 2 * hold, hold, settling, settings.seed)
+    else:
+        moving = single_steps(n_u, cycles - 2 * hold, hold, settings.seed)
+    return np.pad(moving, [(hold, hold), (0, 0)])
+
+
+def _unchecked_cvs(app: Application, has_model: bool, notes: list[str]) -> list[str]:
+    """The CVs with limits that the plan could not be checked against. Says why in `notes`."""
+    limited = [name for name, cv in app.cvs.items() if cv.low is not None or cv.high is not None]
+    if not has_model:
+        notes.append(
+            "the CV limits could not be checked, because there is no model of the whole plant. "
+            + ("The test pauses only once a CV has crossed a limit" if limited else "No CV has a limit to pause it")
+            + ", so review the amplitudes"
+        )
+        return limited
+    no_room = [
+        name
+        for name, cv in app.cvs.items()
+        if (cv.low is not None and cv.nominal <= cv.low) or (cv.high is not None and cv.nominal >= cv.high)
+    ]
+    if no_room:
+        notes.append(
+            f"the limits of {', '.join(no_room)} could not be checked, because the nominal value is not inside them. "
+            "The test pauses whenever a CV is outside its limits"
+        )
+    return no_room
 
 
 def _plan(app: Application, mvs: list[str], offsets: Array, ramps: Array, settling: int) -> Plan:

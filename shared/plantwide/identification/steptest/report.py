@@ -57,6 +57,8 @@ def save_step_test(test: StepTestReport, folder: Path) -> None:
         facts={
             "Signal": summary["signal"],
             "Shortest hold": f"{summary['hold']:g} {app.time_unit}",
+            "Settling time": f"{summary['settling_time']:g} {app.time_unit}",
+            "Largest correlation of two MVs": f"{summary['largest_correlation']:.2f}",
             "Planned duration": f"{summary['planned_duration']:g} {app.time_unit}",
             "Pauses": str(len(test.pauses)),
         },

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from plantwide.application.application import Application
-from plantwide.data.dataset import Dataset, Series
+from plantwide.data.dataset import DataError, Dataset, Series
 from plantwide.identification.steptest.design import MAX_CYCLES, StepTestDesign, design_test
 from plantwide.identification.steptest.report import StepTestReport, save_step_test
 from plantwide.identification.steptest.sequencer import State, step
@@ -33,6 +33,9 @@ class StepTest:
             "signal": self.settings.signal,
             "time_unit": self.app.time_unit,
             "hold": self.design.hold * cycle,
+            "settling_time": self.design.settling * cycle,
+            "largest_correlation": self.design.correlation,
+            "unchecked_cvs": self.design.unchecked_cvs,
             "planned_duration": plan.cycles * cycle,
             "duration": len(self.data.time) * cycle if self.data else None,
             "amplitudes": {name: max(map(abs, mv.offsets)) for name, mv in plan.mvs.items()},
@@ -66,6 +69,8 @@ def step_test(
     test = StepTest(app, settings, design_test(app, settings))
     if not run:
         return test
+    if not app.models:
+        raise DataError(f"{app.name} has no model to run the test on; --design-only writes the plan for the real plant")
     scenario, plan = SimulatedPlant(app, settings.scenario).scenario, test.design.plan
     noisy = scenario.model_copy(
         update={"noise": scenario.noise | settings.noise, "seed": scenario.seed + settings.seed}
