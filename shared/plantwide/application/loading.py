@@ -10,6 +10,7 @@ from plantwide.application.document import MAX_FILE_BYTES, Document, read_docume
 from plantwide.application.faults import ApplicationError, Fault, Problem, closest
 from plantwide.application.link_checks import link_problems
 from plantwide.application.optimize_checks import optimize_problems
+from plantwide.application.quality_checks import quality_problems
 from plantwide.application.references import References, model_problems, scenario_problems, tag_problems
 from plantwide.application.validation import MOST_PROBLEMS, validate
 
@@ -43,7 +44,12 @@ def parse_document(document: Document) -> Application:
     if app is not None:
         refs = References(app, validated.unusable)
         checks = (model_problems, controller_problems, coordination_problems, scenario_problems, optimize_problems)
-        for found in (tag_problems(app), *(check(refs) for check in checks), link_problems(refs)):
+        for found in (
+            tag_problems(app),
+            *(check(refs) for check in checks),
+            link_problems(refs),
+            quality_problems(refs),
+        ):
             for problem in found:
                 if len(problems) >= MOST_PROBLEMS:
                     raise document.error([*problems, Problem((), f"only the first {MOST_PROBLEMS} faults are listed")])

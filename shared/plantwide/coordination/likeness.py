@@ -74,5 +74,5 @@ def _tags_of(controller: ControllerLayout) -> set[str]:
 
 def _facts(part: Part) -> str:
     """As text, because the order of a model's states and responses is the order of the estimator's states."""
-    facts: dict[str, Any] = part.model_dump(exclude={"description"})
+    facts: dict[str, Any] = part.model_dump(exclude={"description", "quality"})
     return repr(facts)
