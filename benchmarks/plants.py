@@ -15,8 +15,8 @@ def generated_plant(n_mvs: int, n_cvs: int, seed: int = 0, curves: int = 5, scat
     mvs = {f"u{j}": {"nominal": 0, "low": -1, "high": 1, "max_move": 0.1, "cost": rng.normal()} for j in range(n_mvs)}
     cvs, responses = {}, {}
     for i in range(n_cvs):
-        aim = {"setpoint": 0} if i % 10 == 0 else {"low": -1, "high": 1}
-        cvs[f"y{i}"] = {"nominal": 0, "rank": int(rng.integers(1, 4)), **aim}
+        specification = {"setpoint": 0} if i % 10 == 0 else {"low": -1, "high": 1}
+        cvs[f"y{i}"] = {"nominal": 0, "rank": int(rng.integers(1, 4)), **specification}
         span = n_mvs if scattered else min(n_mvs, 3 * curves)
         near = (i * n_mvs // n_cvs + rng.choice(span, curves, replace=False)) % n_mvs
         responses[f"y{i}"] = {

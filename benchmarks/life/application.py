@@ -59,10 +59,10 @@ def draw_mv_limits(rng: Generator) -> dict[str, float]:
 class Application:
     def __init__(self, name: str, model: Curves, rng: Generator, states_time: bool) -> None:
         n_cv, n_inputs = model.gain.shape
-        aims = {"setpoint": NOMINAL_OUTPUT, "low": CV_LOW, "high": CV_HIGH}
+        specifications = {"setpoint": NOMINAL_OUTPUT, "low": CV_LOW, "high": CV_HIGH}
         self.name, self.model, self.states_time = name, model, states_time
         self.mvs = [Tag(f"valve{j}", "%", draw_mv_limits(rng)) for j in range(n_inputs - 1)]
-        self.cvs = [Tag(f"T{i}", "degC", dict(aims)) for i in range(n_cv)]
+        self.cvs = [Tag(f"T{i}", "degC", dict(specifications)) for i in range(n_cv)]
         self.dv, self.controller = Tag("feed", "%"), Tag("main", "%")
         self.has_frozen_after = bool(rng.integers(2))
         self.revision, self.sample_time = 1, 1

@@ -59,8 +59,8 @@ def _given_up(record: CycleRecord, app: Application) -> Iterator[Condition]:
     }
     if any(part.status == "waiting" for part in record.controllers.values()):  # a slow one's target still stands
         given_up.update(_missed_by_targets(record, app))
-    for name, wish in sorted(given_up):
-        yield Condition("warning", name, f"{wish}{' limit' * (wish in ('low', 'high'))} given up", "given_up")
+    for name, kind in sorted(given_up):
+        yield Condition("warning", name, f"{kind}{' limit' * (kind in ('low', 'high'))} given up", "given_up")
 
 
 def _missed_by_targets(record: CycleRecord, app: Application) -> Iterator[tuple[str, str]]:

@@ -206,9 +206,11 @@ def terminal_lqr(A: Array, B: Array, C: Array, D: Array, q: Array, r: Array, s: 
 
     With z = [x; u] as a distance from the target, the model in moves is z[k+1] = Az z + Bz du, and the LQR problem is
 
-        minimise  sum over k >= 0 of  |C x + D u|^2_q + |u|^2_r + |du|^2_s  =  z'Q z + |du|^2_s
+        minimise  sum over k >= 0 of  g^k (z'Q z + |du|^2_s),  where  z'Q z = |C x + D u|^2_q + |u|^2_r
 
-    for diagonal weights q (n_cv,), r (n_u,) and s (n_u,). Its least cost is z'P z, from the Riccati equation.
+    for diagonal weights q (n_cv,), r (n_u,) and s (n_u,), and the discount g = _DISCOUNT, just below 1. Its least cost
+    is z'P z, from the Riccati equation of sqrt(g) Az and sqrt(g) Bz. This is the standard discounted LQR.
+
     Returns P - Q, since the horizon has counted its last cycle already, and the gain K (n_u, n_x + n_u) of du = -K z.
     None if the MVs cannot make the plant settle.
     """

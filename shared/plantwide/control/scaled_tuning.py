@@ -41,8 +41,11 @@ class ScaledTuning:
         weight (y - y_ref)^2  +  band_weight (distance outside the band)^2  +  limit_weight (violation)^2
         +  move_weight du^2   +  rest_weight (u - u_target)^2
 
-    or, with `l1`, the last four as absolute values, plus cv_cost y + mv_cost u. A CV is *tracked* if it is on and has
-    a setpoint. A *zone* CV has limits and no setpoint. Arrays are (n_cv,) or (n_u,).
+    With `l1` the first term is dropped, the other four take absolute values in place of squares, and
+    cv_cost y + mv_cost u is added.
+
+    A CV is *tracked* if it is on and has a setpoint. A *zone* CV has limits and no setpoint. Arrays are (n_cv,) or
+    (n_u,).
     """
 
     mv: TargetSpec

@@ -79,7 +79,7 @@ class TagChange(BaseModel):
     cost: Number | None = None
     rest: Number | None = None
     external_target: Number | None = None
-    """An optimiser's wish. It replaces a CV's setpoint while it lasts; otherwise it comes after ranks, before costs."""
+    """An optimiser's target. It replaces a CV's setpoint while it lasts; else it comes after ranks, before costs."""
     expires_in: Positive | None = None
     """How long `external_target` lasts, in the application's time unit."""
     preview: list[PreviewPoint] | None = Field(default=None, max_length=MAX_PREVIEW_POINTS)
@@ -215,13 +215,13 @@ def _tuning_fault(app: Application, tag: str, entry: dict[str, Any]) -> str | No
             return fault
     if fault := engineering_fault(spec, entry):
         return fault
-    return _aim_fault(spec, entry) or _gains_fault(app, tag, entry.get("gains"))
+    return _target_or_preview_fault(spec, entry) or _gains_fault(app, tag, entry.get("gains"))
 
 
-def _aim_fault(spec: Tag, entry: dict[str, Any]) -> str | None:
+def _target_or_preview_fault(spec: Tag, entry: dict[str, Any]) -> str | None:
     """External targets and previews keep to the rules for a setpoint."""
-    aims = [("a value of preview", value) for _, value in entry.get("preview", [])]
-    for name, value in [("external_target", entry.get("external_target")), *aims]:
+    previewed = [("a value of preview", value) for _, value in entry.get("preview", [])]
+    for name, value in [("external_target", entry.get("external_target")), *previewed]:
         as_setpoint = {"setpoint": value}
         fault = engineering_fault(spec, as_setpoint) if isinstance(spec, Cv) else None
         if fault := fault or limit_fault(spec, as_setpoint):

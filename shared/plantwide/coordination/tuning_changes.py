@@ -16,7 +16,11 @@ def copied(tuning: ControllerTuning) -> ControllerTuning:
 
 
 def drop_lost(tuning: ControllerTuning, controller: ControllerLayout, lost_tags: Collection[str]) -> bool:
-    """Switches them off. With a CV lost nothing guards its limits, so economics rest too. True if no CV is left."""
+    """Switches the lost tags off. True if that leaves no CV.
+
+    Nothing guards the limits of a lost CV. So while one is lost, all costs, resting values and external targets are
+    set aside, since they could push it past those limits unseen.
+    """
     tuning.mv("enabled")[[mv in lost_tags for mv in controller.u]] = 0
     is_specified = ~np.isnan([tuning.cv(key) for key in ("setpoint", "low", "high", "rest", "external_target")]).all(
         axis=0
@@ -50,16 +54,31 @@ def follow(
     tuning: ControllerTuning, controller: ControllerLayout, values: Mapping[str, float], has_mv_target: bool
 ) -> None:
     """The plant-wide layer has weighed setpoints and economics already, so its answer takes their place."""
-    for row, tags in ((tuning.mv, controller.u), (tuning.cv, controller.cvs)):
-        for i, tag in ((i, tag) for i, tag in enumerate(tags) if tag in values):
-            setpoint = tuning.cv("setpoint")[i] if tags is controller.cvs else math.nan
-            if not math.isnan(setpoint) and not math.isclose(setpoint, values[tag], rel_tol=1e-9):
-                tuning.cv("setpoint")[i] = values[tag]
-            paid = (
-                tags is controller.u
-                or row("cost")[i]
-                or not np.isnan([row("rest")[i], row("external_target")[i]]).all()
-            )
-            if has_mv_target and paid and math.isnan(setpoint):
-                row("external_target")[i] = values[tag]
-            row("cost")[i], row("rest")[i] = 0, math.nan
+    for j, mv in enumerate(controller.u):
+        if mv in values:
+            _follow_with_mv(tuning, j, values[mv], has_mv_target)
+    for i, cv in enumerate(controller.cvs):
+        if cv in values:
+            _follow_with_cv(tuning, i, values[cv], has_mv_target)
+
+
+def _follow_with_mv(tuning: ControllerTuning, j: int, value: float, has_mv_target: bool) -> None:
+    """The value becomes the MV's external target, if the plant-wide layer had a reason to place the MVs."""
+    if has_mv_target:
+        tuning.mv("external_target")[j] = value
+    tuning.mv("cost")[j] = 0
+    tuning.mv("rest")[j] = math.nan
+
+
+def _follow_with_cv(tuning: ControllerTuning, i: int, value: float, has_mv_target: bool) -> None:
+    """The value replaces the CV's setpoint. With none, it stands in for the CV's economics, as an external target."""
+    setpoint = tuning.cv("setpoint")[i]
+    has_preferred_value = not np.isnan([tuning.cv("rest")[i], tuning.cv("external_target")[i]]).all()
+    has_economics = tuning.cv("cost")[i] != 0 or has_preferred_value
+    if math.isnan(setpoint):
+        if has_mv_target and has_economics:
+            tuning.cv("external_target")[i] = value
+    elif not math.isclose(setpoint, value, rel_tol=1e-9):
+        tuning.cv("setpoint")[i] = value
+    tuning.cv("cost")[i] = 0
+    tuning.cv("rest")[i] = math.nan

@@ -20,6 +20,12 @@ _ROOT_TOLERANCE = 1e-6  # on g, relative to what a change in z of its own size w
 
 @dataclass(frozen=True, kw_only=True)
 class Dae:
+    """A semi-explicit DAE of index 1, as CasADi expressions: dx/dt = f, 0 = g and y = h.
+
+    x are the states and z the algebraic variables, which g = 0 fixes within z_low and z_high. Callers give x and q,
+    and z is solved for.
+    """
+
     x: ca.SX
     z: ca.SX  # each of about unit size
     q: ca.SX  # all else: inputs, parameters, disturbances
@@ -81,7 +87,7 @@ class Dae:
                 J = np.full((len(J) - n_z, m), np.nan)
         return [f, h, J[:n, :n], J[:n, n:], J[n:, :n], J[n:, n:]]
 
-    def stepper(self, tolerance: float) -> ca.Function:
+    def integrator(self, tolerance: float) -> ca.Function:
         """One unit of time with CVODES or IDAS, in a bounded number of steps: (x0, z0, p=q) to (xf, zf)."""
         options = {"reltol": tolerance, "abstol": tolerance / 100, "max_num_steps": 20_000, **_QUIET}
         problem = {"x": self.x, "p": self.q, "ode": ca.densify(self.f)}
@@ -125,7 +131,7 @@ class Integrator:
 
     def __init__(self, dae: Dae, tolerance: float) -> None:
         self._dae = dae
-        self._step = Buffered(dae.stepper(tolerance)) if dae.x.numel() else None
+        self._step = Buffered(dae.integrator(tolerance)) if dae.x.numel() else None
 
     def __call__(self, x: Array, q: Array) -> Array:
         if self._step is None:

@@ -102,11 +102,11 @@ def _final_target(run: SimulationReport) -> Iterator[Section]:
                 [[name, *(a[key] for key in ("tag", "limit", "value", "price", "price_of"))] for name, a in active],
             ),
         )
-    if given_up := [(name, wish) for name, target in targets for wish in target["given_up"]]:
+    if given_up := [(name, entry) for name, target in targets for entry in target["given_up"]]:
         yield Section(
             "What the final target gives up",
             table=Table(
-                ["Controller", "Tag", "Wish", "Stage", "Missed by", "For"],
+                ["Controller", "Tag", "Specification", "Stage", "Missed by", "For"],
                 [[name, g["tag"], g["wish"], g["stage"], g["by"], ", ".join(g["for"])] for name, g in given_up],
             ),
         )

@@ -1,5 +1,7 @@
 """The discrete Riccati equation, by doubling.
 
+This is a standard method, known as the structure-preserving doubling algorithm. The stopping rules are our own.
+
 SciPy's solver refuses modes on the unit circle that the cost or the inputs do not reach. Plants have those as a
 matter of course: a level with no setpoint, or more MVs than CVs.
 """

@@ -1,6 +1,6 @@
 """The best path of a linear, time-varying model through a window of readings, within bounds.
 
-    minimise  |z[0] - prior|^2 / P  +  sum of |z[k+1] - F z[k] - offset|^2 / Q  +  the misfits' loss
+    minimise  |z[0] - prior|^2 / 2P  +  sum of |z[k+1] - F z[k] - offset|^2 / 2Q  +  the misfits' loss
 
 It is solved in its dual form, with one unknown for each reading and each bound that is met. That needs no inverse of
 P or Q, which may be singular, and makes the l1 norm and the dead band mere limits on those unknowns.
@@ -8,6 +8,9 @@ P or Q, which may be singular, and makes the l1 norm and the dead band mere limi
 Each reading or bound is a row c on z at some time. With `mean` the path that the prior alone gives, X the covariance
 of the path with each c z, and S that of the c z among themselves, the answer is z = mean + X m. For squared misfits and
 no bounds the multipliers m solve (S + diag(r)) m = misfit, which is the Kalman smoother.
+
+The problem is the standard one of moving-horizon estimation, and its dual follows by standard Lagrangian duality. The
+l1 loss with a dead band is that of Hedengren and Asgharzadeh Shishavan (docs/methods.md, Sources).
 """
 
 from dataclasses import dataclass
@@ -28,7 +31,10 @@ _RIDGE_OF_READING_VARIANCE = 1e-6
 
 @dataclass(frozen=True)
 class Loss:
-    """By CV. Beyond the dead band a misfit e costs e^2 / r or, in the l1 norm, as in a Laplace law of variance r."""
+    """By CV. A misfit of e beyond the dead band costs e^2 / 2r or, in the l1 norm, sqrt(2 / r) |e|.
+
+    These are the negative log-likelihoods of a normal and of a Laplace law, each of variance r.
+    """
 
     r: Array
     dead_band: Array
@@ -37,6 +43,11 @@ class Loss:
 
 @dataclass(frozen=True, kw_only=True)
 class Smoothing:
+    """One window's problem, as stated above: z[k+1] = F[k] z[k] + offset[k] + noise, read as y[k] = C[k] z[k].
+
+    P is the covariance of the prior, and Q that of each cycle's noise. Every z[k] is to lie between low and high.
+    """
+
     prior: Array  # (n,)
     P: Array  # (n, n)
     Q: Array  # (n, n)

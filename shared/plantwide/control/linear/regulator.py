@@ -103,6 +103,16 @@ class Regulator:
         return problem
 
     def step(self, active: Array | None, inputs: ControlInputs) -> tuple[Array | None, Plan]:
+        """One cycle's plan, and the state for the next.
+
+        1. The target becomes references and limits along the horizon.
+        2. If no MV can or need move, the plan is the free response.
+        3. Otherwise the LP or the QP is solved, from the offsets that this cycle's estimate gives.
+        4. Its blocked moves are spread over the cycles, and the outputs are predicted from them.
+
+        `active` has an entry for each of the QP's limits: -1 if the last solution was on its low side, 1 on its high
+        side, and 0 on neither. Only DAQP gives one. None means a cold start.
+        """
         augmented, prediction = self.augmented, self.prediction
         estimate, target = inputs.estimate, inputs.target
         assert target is not None
@@ -182,6 +192,7 @@ class Lqr(Regulator):
         return self._gain
 
     def step(self, active: Array | None, inputs: ControlInputs) -> tuple[Array | None, Plan]:
+        """The plan is the clipped control law, run on the model over the horizon. There is no state."""
         augmented, target = self.augmented, inputs.target
         assert target is not None
         scaled_tuning = self.scaled_tuning(inputs.tuning)

@@ -66,6 +66,16 @@ class Nmpc:
         self._n_nodes = model.elements * len(times_of(spec.transcription, model.dae))  # in a step
 
     def step(self, last: NmpcState | None, inputs: ControlInputs) -> tuple[NmpcState | None, Plan]:
+        """One cycle's plan, and the state for the next.
+
+        1. The target becomes references and limits along the horizon, and a terminal cost. They make the problem.
+        2. If holding the MVs costs nothing by the l1 objective, the plan is the free response.
+        3. Otherwise the problem is solved, starting from the last solution if there is one.
+        4. The solution's steps are spread over the cycles, and the constraints that it reaches are named.
+
+        The state holds the solution's MVs U and nodes V, for the warm start, and the terminal cost's P with what it
+        was computed from, so that it can serve again. It is None at first and after a failure.
+        """
         augmented, grid = self.augmented, self._grid
         assert inputs.target is not None
         tuning = self.scaled_tuning(inputs.tuning)

@@ -75,7 +75,8 @@ class Sqp:
        whose H is the Gauss-Newton Hessian: it leaves out the model's second derivatives;
     4. expands dm to a step in the nodes, and backtracks along it on an l1 merit function.
 
-    An affine map is held as one matrix, whose first column is the constant. The tolerances are our own.
+    An affine map is held as one matrix, whose first column is the constant. Gauss-Newton SQP, condensing and the l1
+    merit function are standard methods, written here from no one source. The tolerances are our own.
     """
 
     name = "sqp"

@@ -14,6 +14,9 @@ TERMINAL_COST_REUSE = 0.01
 """The relative change in the linear model or the weights up to which P is kept, to save a Riccati equation a cycle."""
 
 _NEGLIGIBLE_CHANGE = 1e-9
+# The indices of the MVs that are on are stored among what P was computed from, so that another set gets a new P. That
+# comparison is relative, so this factor changes no outcome. It stays because stored states have it.
+_MV_INDEX_SCALE = 100
 
 
 class TerminalCost(NamedTuple):
@@ -53,7 +56,7 @@ def terminal_cost(
     q = tuning.weight
     r = tuning.rest_weight(target.has_mv_target)[mvs]
     s = tuning.move_weight[mvs]
-    computed_from = np.concatenate([part.ravel() for part in (A, B, C, D, 100 * mvs, q, r, s)])
+    computed_from = np.concatenate([part.ravel() for part in (A, B, C, D, _MV_INDEX_SCALE * mvs, q, r, s)])
     if last is not None and _is_nearly_same(computed_from, last.tail_for):
         return TerminalCost(last.tail, gradient, last.tail_for)
 

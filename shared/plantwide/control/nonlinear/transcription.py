@@ -107,7 +107,7 @@ def _shooting_element(dae: Dae, integrands: ca.SX) -> ca.Function:
     q = ca.MX.sym("q", dae.q.numel())
     length = ca.MX.sym("h")
     x0 = ca.vertcat(start[:n_x], ca.DM.zeros(sums.numel()))
-    end = in_unit_time.stepper(_INTEGRATOR_TOLERANCE)(x0=x0, z0=start[n_x:, 0], p=ca.vertcat(q, length))
+    end = in_unit_time.integrator(_INTEGRATOR_TOLERANCE)(x0=x0, z0=start[n_x:, 0], p=ca.vertcat(q, length))
     end_node = ca.vertcat(end["xf"][:n_x], ca.vec(end["zf"]))
     integrals = end["xf"][n_x:, 0]
     return ca.Function("shot", [start, q, length], [end_node, integrals])

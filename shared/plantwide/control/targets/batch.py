@@ -11,6 +11,11 @@ from plantwide.messages import Array, ControlInputs, Status, SteadyPoint, Target
 
 
 class BatchTargetSelector:
+    """The target block of a batch controller. It solves nothing and has no state.
+
+    Its Target is not a steady state: it has the estimated states, beside the setpoints and resting values to track.
+    """
+
     def __init__(self, augmented: AugmentedModel) -> None:
         self.augmented = augmented
         self._scaled_tuning = ScaledTuningCache(augmented)

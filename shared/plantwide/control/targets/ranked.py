@@ -24,6 +24,9 @@ _LEAST_ROW_NORM = 1e-2  # in that comparison
 _RANK_TOLERANCE = 1e-9
 _LEAST_WEIGHT = 1e-12  # relative to the largest of the stage
 _MULTIPLIER_NOISE = 1e-8  # relative to the stage's gradient
+# The multipliers of fixed rows are fitted to what the solver's own leave over, so they gather the errors of all those.
+# To count as a shadow price, one must exceed the noise by this factor.
+_FITTED_MULTIPLIER_MARGIN = 100
 _COST_FIXED = 1e-7  # the share of a cost's gradient that may be left in the free directions
 _PROXIMAL = 1e-7
 _PROXIMAL_ITERATIONS = 60
@@ -194,7 +197,8 @@ class LexicographicSolver:
         if fixed.labels:
             unbalanced = -gradient - hard.A.T @ multipliers
             fixed_multipliers = np.linalg.lstsq(fixed.A.T, unbalanced, rcond=_RANK_TOLERANCE)[0]
-            significant = np.abs(fixed_multipliers) * np.linalg.norm(fixed.A, axis=1) > 100 * noise
+            effects = np.abs(fixed_multipliers) * np.linalg.norm(fixed.A, axis=1)
+            significant = effects > _FITTED_MULTIPLIER_MARGIN * noise
             prices |= dict(zip(fixed.take(significant).labels, fixed_multipliers[significant].tolist(), strict=True))
         self._fix(hard.take(binding))
         self._hard = hard.take(~binding)

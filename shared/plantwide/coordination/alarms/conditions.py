@@ -16,7 +16,7 @@ _SPECIFICATIONS = {
     "balance": "balance",
     "constraint": "constraint",
 }
-_AIMS = ("setpoint", "low", "high", "cost", "rest", "external_target")
+_OBJECTIVE_KEYS = ("setpoint", "low", "high", "cost", "rest", "external_target")
 
 
 def of_tags(scales: Scales, record: CycleRecord) -> list[Finding]:
@@ -123,14 +123,14 @@ def _can_move(entry: Entry) -> bool:
 
 def _controls_a_cv(tags: dict[str, Entry], cvs: list[str]) -> bool:
     """A CV with no setpoint or limit is only watched. It counts where no CV has one, as under an economic objective."""
-    has_aims, has_watched = False, not cvs
+    has_objective, has_watched = False, not cvs
     for cv in cvs:
         entry = tags[cv]
         in_use = entry["enabled"] and entry["status"] != LOST
-        for key in _AIMS:
+        for key in _OBJECTIVE_KEYS:
             if entry.get(key) is not None:
                 if in_use:
                     return True
-                has_aims = True
+                has_objective = True
         has_watched = has_watched or in_use
-    return has_watched and not has_aims
+    return has_watched and not has_objective

@@ -6,7 +6,7 @@ import numpy as np
 
 from plantwide.application.models import Equations
 from plantwide.identification.fitting.experiments import Experiment
-from plantwide.identification.fitting.shooting import Shot, Stepper
+from plantwide.identification.fitting.shooting import SensitivityIntegrator, Shot
 from plantwide.messages import Array
 from plantwide.models.equations import Ode
 from plantwide.models.newton import newton
@@ -52,7 +52,9 @@ class Shooting:
             for name, q, e in [*marked, *marked_states]
         ]
         self._size = np.where(ode.x_listed != 0, np.abs(ode.x_listed), 1.0)
-        self._steppers = {kind: Stepper(ode, self._size, self._chosen, len(self._free), kind) for kind in (False, True)}
+        self._integrators = {
+            kind: SensitivityIntegrator(ode, self._size, self._chosen, len(self._free), kind) for kind in (False, True)
+        }
         self.implicit = bool(ode.dae.n_z)
         self._usual = float(np.median(np.concatenate([np.diff(each.time) for each in experiments])))
         self.longest = 1.2 * self._usual
@@ -109,7 +111,7 @@ class Shooting:
             steps = sum(np.ptp(each.time) / longest + len(each.time) for each in self.experiments)
             if steps > _MOST_STEPS or steps * len(self._size) * (1 + len(self._own(0))) > _MOST_SLOPES:
                 raise FitError(f"it would take {steps:.3g} integration steps, which is too many; fit a shorter stretch")
-            self._shots[key] = [Shot(self._steppers[self.implicit], each, longest) for each in self.experiments]
+            self._shots[key] = [Shot(self._integrators[self.implicit], each, longest) for each in self.experiments]
         return self._shots[key]
 
     def outputs(self, values: Array, finer: int = 1) -> Array:

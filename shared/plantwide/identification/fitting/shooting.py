@@ -18,7 +18,7 @@ _NEWTON = {"error_on_fail": False, "show_eval_warnings": False, "max_iter": 30, 
 
 
 @dataclass(frozen=True)
-class Stepper:
+class SensitivityIntegrator:
     """States are in units of `size`. The slopes are by the chosen parameters, then by `n_starts` further values."""
 
     ode: Ode
@@ -109,8 +109,8 @@ def _solved(unknowns: ca.SX, given: ca.SX, residuals: ca.SX, guess: ca.MX, at: c
 class Shot:
     """One experiment, with each row's interval cut into steps no longer than `longest`."""
 
-    def __init__(self, stepper: Stepper, experiment: Experiment, longest: float) -> None:
-        self._stepper, self._first_inputs = stepper, experiment.u[0]
+    def __init__(self, integrator: SensitivityIntegrator, experiment: Experiment, longest: float) -> None:
+        self._integrator, self._first_inputs = integrator, experiment.u[0]
         intervals = np.append(np.diff(experiment.time), 0.0)
         counts = np.maximum(np.ceil(intervals / longest), 1).astype(int)
         self.steps, self._rows = int(counts.sum()), np.cumsum(counts) - counts
@@ -118,11 +118,11 @@ class Shot:
 
     @cached_property
     def _plain(self) -> ca.Function:
-        return self._stepper.plain.mapaccum(self.steps)
+        return self._integrator.plain.mapaccum(self.steps)
 
     @cached_property
     def _sloped(self) -> ca.Function:
-        return self._stepper.sloped.mapaccum(self.steps)
+        return self._integrator.sloped.mapaccum(self.steps)
 
     def outputs(self, x: Array, p: Array) -> Array:
         """(rows, n_y), from the initial states x in their own units."""
@@ -132,12 +132,12 @@ class Shot:
         """(rows, n_y, values). `x_slopes` (n_x, values) are those of the initial states."""
         start = self._start(x, p)
         first = np.zeros((1 + x_slopes.shape[1], len(start)))
-        first[0], first[1:, : len(x)] = start, x_slopes.T / self._stepper.size
+        first[0], first[1:, : len(x)] = start, x_slopes.T / self._integrator.size
         return self._run(self._sloped, first, p).reshape(self.steps, len(first), -1)[self._rows, 1:].transpose(0, 2, 1)
 
     def _start(self, x: Array, p: Array) -> Array:
-        z = self._stepper.ode.dae.algebraic(x, np.concatenate([self._first_inputs, p]))
-        return np.concatenate([x / self._stepper.size, z])
+        z = self._integrator.ode.dae.algebraic(x, np.concatenate([self._first_inputs, p]))
+        return np.concatenate([x / self._integrator.size, z])
 
     def _run(self, function: ca.Function, start: Array, p: Array) -> Array:
         """Through CasADi's buffer: turning its matrices into arrays would take longer than the run."""

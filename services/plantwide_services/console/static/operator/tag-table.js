@@ -38,13 +38,13 @@ function marksOf(tag, alarms) {
 
 /** Where the value and the target stand between the limits. */
 function gauge() {
-  const [pointer, aim] = [el("i.pointer"), el("i.aim")];
-  const node = el("span.gauge", { "aria-hidden": "true" }, aim, pointer);
+  const [pointer, targetMark] = [el("i.pointer"), el("i.target-mark")];
+  const node = el("span.gauge", { "aria-hidden": "true" }, targetMark, pointer);
   function update({ low, high, value, target }) {
     node.hidden = low == null || high == null || high <= low;
     for (const [mark, at] of [
       [pointer, value],
-      [aim, target],
+      [targetMark, target],
     ]) {
       mark.hidden = at == null;
       if (!node.hidden)
