@@ -2,6 +2,7 @@ import itertools
 
 import pytest
 
+from plantwide_services.bus.streams import connect
 from tests.services.plants import variant
 from tests.support.platform import Up
 
@@ -19,6 +20,14 @@ def up(tmp_path_factory):
 @pytest.fixture
 def anyio_backend():
     return "asyncio", {"use_uvloop": True}
+
+
+@pytest.fixture
+async def redis(redis_server):
+    client = connect(redis_server.url)
+    await client.flushall()
+    yield client
+    await client.aclose()
 
 
 @pytest.fixture
