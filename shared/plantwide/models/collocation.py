@@ -53,7 +53,8 @@ class Collocation:
 
         v, h = ca.vertcat(dae.x, dae.z), ca.SX.sym("h")
         model_terms = ca.vertcat(-h * dae.f, dae.g)
-        J = ca.jacobian(model_terms, ca.vertcat(v, dae.q[by]))
+        wanted = dae.q[by, 0]  # with one index, an empty slice of a 1 by 1 matrix is a row, which vertcat would count
+        J = ca.jacobian(model_terms, ca.vertcat(v, wanted))
         nonzeros = ca.vertcat(*J.nonzeros()) if J.nnz() else ca.SX(0, 1)
         self._model_terms = Evaluator([v, dae.q, h], [model_terms], count=steps * self.nodes)
         self._model_terms_and_jacobian = Evaluator([v, dae.q, h], [model_terms, nonzeros], count=steps * self.nodes)

@@ -125,3 +125,12 @@ def test_control_on_lab_results_alone_is_offset_free_until_they_stop():
     assert run(data)["y"][-1] == pytest.approx(1, abs=1e-3)
     loop = Loop(data)
     assert [loop.step({"u": 0, "y": 1}).tags["y"]["status"] for _ in range(33)] == ["good"] * 31 + ["lost"] * 2
+
+
+def test_mhe_runs_a_batch_with_one_input_and_no_disturbance():
+    data = example("batch-reactor")
+    data["controllers"]["yield"]["estimator"] = {"type": "mhe"}
+    result = run(data, keep_records=True)
+    records = [record.controllers["yield"] for record in result.records[:20]]
+    assert not any(record.failed or record.estimate["detail"] for record in records)
+    assert result["B"][20] == pytest.approx(0.573298, abs=1e-4)
