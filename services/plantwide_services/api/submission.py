@@ -33,15 +33,18 @@ async def parsed(source: bytes, origin: str) -> Application:
 
 def _check_flags(kind: str, place: str, flags: dict[str, Any]) -> None:
     """Imported on first use: they bring the data reader with them."""
-    from plantwide.data.dataset import ReadSettings
+    from plantwide.data.dataset import DataError, ReadSettings
     from plantwide.identification.fitting.settings import FitSettings
     from plantwide.identification.linear.settings import IdentifySettings
     from plantwide.identification.steptest.settings import StepTestSettings
+    from plantwide.identification.times import with_plain_times
 
     known: dict[str, type[BaseModel]] = {"identify": IdentifySettings, "fit": FitSettings}
     known |= {"step-test": StepTestSettings, "reading": ReadSettings}
     try:
-        known[kind].model_validate(flags)
+        known[kind].model_validate(with_plain_times(flags, "s"))  # any unit will do, to see that each is a time
+    except DataError as error:
+        raise invalid([fault(place, str(error))]) from None
     except ValidationError as error:
         raise invalid([fault(f"{place}.{path_of(each['loc'])}", each["msg"]) for each in error.errors()[:50]]) from None
 

@@ -15,7 +15,8 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 _COMMANDS: list[Callable[..., None]] = [
     *(online.up, starting.new, starting.examples),
     *(offline.check, offline.simulate, offline.optimize, offline.analyze, offline.compare, offline.schema),
-    *(step_test.step_test, data.data, identify.identify, fit.fit, models.import_model),
+    *(step_test.step_test, data.data, identify.identify, fit.fit),
+    *(models.import_model, models.merge, models.collinearity),
     *(replay.replay, opcua.opcua_server, opcua.opcua_certificate, online.serve, online.migrate, online.make_secrets),
 ]
 for command in _COMMANDS:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import plantwide
 from plantwide import identification
+from plantwide.identification.times import with_plain_times
 from plantwide.reports.files import write_json
 from plantwide_services.jobs.task import Failure, Task
 
@@ -13,11 +14,13 @@ _MOST_PLOTTED = 2000
 
 def identify(task: Task) -> None:
     """Also leaves fit.json, the free run beside the data, for the console to draw."""
-    settings = identification.IdentifySettings(**task.request["settings"])
+    from plantwide.identification.identify_request import identify_settings, save_with_comments
+
     app = task.application() if "file" in task.sources else None
     runs, held_out = task.experiments()
+    settings = identify_settings(task.request["settings"], runs, app)
     result = identification.identify(runs, settings, validation=held_out, app=app, progress=task.progress)
-    result.save(task.out)
+    save_with_comments(result, task.out, task.source("file")[0] if app else None)
     run = result.validation or result.training
     rows = slice(None, None, -(-len(run.time) // _MOST_PLOTTED))
     outputs = {
@@ -63,8 +66,9 @@ def optimize(task: Task) -> None:
 
 def step_test(task: Task) -> None:
     """Also leaves plan.json, from which the coordinator can run the test on a plant."""
-    settings = identification.StepTestSettings(**task.request["settings"])
-    test = identification.step_test(task.application(), settings, run=task.request["simulate"], progress=task.progress)
+    app = task.application()
+    settings = identification.StepTestSettings(**with_plain_times(task.request["settings"], app.time_unit))
+    test = identification.step_test(app, settings, run=task.request["simulate"], progress=task.progress)
     test.save(task.out)
     if test.failure:
         raise Failure(test.failure)

@@ -34,24 +34,25 @@ def yaml_text(document: dict[str, Any], comment: str = "") -> str:
     """A tag, a curve or a list of numbers stands on one line."""
     yaml, text = YAML(), io.StringIO()
     yaml.width = 120
-    yaml.dump(_styled(document, 0), text)
+    yaml.dump(styled(document, 0), text)
     return "".join(f"# {line}\n" for line in comment.splitlines()) + text.getvalue()
 
 
-def _styled(value: Any, depth: int) -> Any:
+def styled(value: Any, depth: int) -> Any:
+    """For ruamel.yaml, a value at this depth in a file."""
     if isinstance(value, str) and "\n" in value and value.replace("\n", "").isprintable():
         return LiteralScalarString(value)
     if not isinstance(value, dict | list):
         return value
-    styled: Any
+    node: Any
     if isinstance(value, dict):
-        styled, items = CommentedMap({key: _styled(item, depth + 1) for key, item in value.items()}), value.values()
+        node, items = CommentedMap({key: styled(item, depth + 1) for key, item in value.items()}), value.values()
         flat = all(not _is_nested(item) and not isinstance(item, dict) and len(str(item)) < 80 for item in items)
     else:
-        styled, flat = CommentedSeq(_styled(item, depth + 1) for item in value), not _is_nested(value)
+        node, flat = CommentedSeq(styled(item, depth + 1) for item in value), not _is_nested(value)
     if flat and depth:
-        styled.fa.set_flow_style()
-    return styled
+        node.fa.set_flow_style()
+    return node
 
 
 def _is_nested(value: Any) -> bool:

@@ -61,12 +61,12 @@ def reads_data(command: Callable[..., None]) -> Callable[..., None]:
 def refusals() -> Iterator[None]:
     from pydantic import ValidationError
 
-    from plantwide.application.faults import quote
+    from plantwide.application.faults import ApplicationError, quote
     from plantwide.data import DataError
 
     try:
         yield
-    except DataError as error:
+    except (DataError, ApplicationError) as error:
         stop(str(error), 2)
     except ValidationError as error:
         lines = [
@@ -119,4 +119,8 @@ def application_of(app: str) -> "Application":
 def finish(result: Any, out: Path, lines: list[str], warnings: list[str]) -> None:
     with writing(out):
         result.save(out)
+    report(out, lines, warnings)
+
+
+def report(out: Path, lines: list[str], warnings: list[str]) -> None:
     print("\n".join([*lines, *(f"warning: {warning}" for warning in warnings), f"Report: {out / 'report.html'}"]))

@@ -62,7 +62,7 @@ class Imported:
                     row[names[source.name]] = [0.0]  # so that the model still has this tag
         step = rounded(self.sample_time, 12)
         document = {
-            "format": 1,
+            "format": 2,
             "name": application_name(PurePath(self.origin).stem),
             "time_unit": "min",
             "sample_time": step,

@@ -17,6 +17,7 @@ from plantwide.identification.fitting.search import Minimum, Objective, least_ab
 from plantwide.identification.fitting.settings import FitSettings
 from plantwide.identification.fitting.statistics import spread_of
 from plantwide.identification.free_run.result import FreeRun, start_rows
+from plantwide.identification.runs import Run, require_rows
 from plantwide.messages import Array
 from plantwide.models.equations import compile_ode
 
@@ -45,6 +46,8 @@ def fit(
         raise ApplicationError([Fault(path_of(problem.place), None, problem.message)], app.name) from None
     warnings: list[str] = []
     experiments = [experiment_of(each, app, model, measured, settings, warnings) for each in datasets]
+    runs_in_time = [Run.of(each, app.time_unit, None if each.time_unit else app.sample_time) for each in datasets]
+    require_rows(runs_in_time, settings.exclude)
     unfiltered = settings.model_copy(update={"exclude": []})
     held_out = validation and experiment_of(validation, app, model, measured, unfiltered, warnings)
     shooting, runs = Shooting(ode, spec, measured, experiments, settings.initial), count(1)

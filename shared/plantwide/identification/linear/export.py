@@ -1,14 +1,18 @@
 """An identified model as application files: the model alone, and a starter with a controller."""
 
 import math
+import textwrap
 from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag, null_space
 
+from plantwide.application.application import Application
+from plantwide.application.fields import LARGEST_NUMBER
+from plantwide.identification.editing.placing import Placement
 from plantwide.identification.files import application_name, rounded, tag_names, yaml_text
-from plantwide.identification.linear.identified import IdentifiedModel
+from plantwide.identification.linear.identified import IdentifiedModel, Output
 from plantwide.identification.linear.model import Model
 from plantwide.identification.linear.terms import LowOrder, Rational
 from plantwide.messages import Array
@@ -17,6 +21,7 @@ MODEL = "identified"
 _MOST_COEFFICIENTS = 400  # of one curve
 _MOST_IN_ALL = 150_000
 _MOST_STATES = 300
+_MOST_CYCLES_TO_SETTLE = 120
 
 Document = dict[str, Any]
 
@@ -34,12 +39,20 @@ def model_text(identified: IdentifiedModel) -> str:
 def starter_text(identified: IdentifiedModel) -> str:
     exporter = _Exporter(identified)
     if identified.app:
-        return yaml_text(exporter.within_app(), f"{identified.app.name}, controlled with the identified model.")
+        placement = exporter.within_app(identified.app)
+        notes = [line for note in placement.notes for line in textwrap.wrap(f"Note: {note}.", 116)]
+        heading = f"{identified.app.name}, with the identified model {placement.name}."
+        return yaml_text(placement.document, "\n".join([heading, *notes]))
     comment = (
         "A starter application. Its limits are the range that the test covered, not the plant's own: review them,\n"
         "and the move limits and setpoints, before it is deployed. Its scenario takes the model for the plant."
     )
     return yaml_text(exporter.starter(), comment)
+
+
+def starter_notes(identified: IdentifiedModel) -> list[str]:
+    """What an engineer should know of how the model was put into the application."""
+    return _Exporter(identified).within_app(identified.app).notes if identified.app else []
 
 
 class _Exporter:
@@ -71,7 +84,7 @@ class _Exporter:
             "cvs": {name: tags[name] for name in self.outputs},
         }
         return {
-            "format": 1,
+            "format": 2,
             "name": identified.app.name
             if identified.app
             else application_name(PurePath(identified.sources[0]["file"]).stem),
@@ -81,14 +94,29 @@ class _Exporter:
             "models": {MODEL: self.model()},
         }
 
-    def model(self) -> Document:
+    def model(self, any_cycle: bool = False) -> Document:
+        """With `any_cycle`, in a form that does not tie the control cycle to the data's sample time."""
+        return self._responses(any_cycle) | {
+            "quality": dict(zip(self.outputs, map(self._quality, self.identified.outputs), strict=True))
+        }
+
+    def _quality(self, output: Output) -> Document:
+        """A curve that the engineer gave as zero is known exactly."""
+        curves: Document = {}
+        for name, curve in zip(self.inputs, output.curves, strict=True):
+            curves[name] = {"grade": "A", "gain_margin": 0.0} if curve.grade == "given" else {"grade": curve.grade}
+            if curve.gain_margin is not None and curve.gain_margin < LARGEST_NUMBER:
+                curves[name]["gain_margin"] = rounded(curve.gain_margin / (self.step if curve.ramp else 1.0), 4)
+        return {"noise": rounded(output.noise, 4), "curves": curves}
+
+    def _responses(self, any_cycle: bool) -> Document:
         terms, asked = [term for model in self.models for term in model.terms], self.identified.settings.method
         rational = all(isinstance(term, Rational) for term in terms) and all(model.terms for model in self.models)
         if all(isinstance(term, LowOrder) for term in terms):
             return {"type": "transfer_function", "responses": self._by_output(self._curves)}
-        if rational and asked == "arx":
+        if rational and asked == "arx" and not any_cycle:
             return {"type": "arx", "sample_time": self.time(1, 12), "responses": self._by_output(self._arx)}
-        if rational and asked == "subspace" and (state_space := self._state_space()):
+        if rational and asked == "subspace" and not any_cycle and (state_space := self._state_space()):
             return state_space
         lengths = [model.settling(j, 1e-3) for model in self.models for j in range(model.n_u) if model.responds(j)]
         stride = math.ceil(max(max(lengths) / _MOST_COEFFICIENTS, sum(lengths) / _MOST_IN_ALL))
@@ -173,37 +201,37 @@ class _Exporter:
         )
         return {"type": "linear", "model": model, "mvs": mvs, "cvs": cvs}, acts.any(axis=1)
 
-    def within_app(self) -> Document:
-        """The application's tags, models and scenarios stay. Its nominal point stays too, as it is the plant's."""
-        assert self.identified.app is not None
-        document = self.identified.app.model_dump(mode="json", exclude_unset=True)
-        name = next(
-            n for i in range(1, 999) if (n := MODEL if i == 1 else f"{MODEL}_{i}") not in self.identified.app.models
-        )
-        model = self.model()
-        document["models"] = {**document.get("models", {}), name: model}
-        if model["type"] in ("arx", "state_space") or not document.get("sample_time"):
-            document["sample_time"] = rounded(self.step, 12)
-        controller = self._controller(name)[0]
-        for old in document.pop("controllers", {}).values():
-            for tag in (tag for tag in old.get("tuning", {}) if tag in controller["mvs"] + controller["cvs"]):
-                controller.setdefault("tuning", {})[tag] = old["tuning"][tag]
-        scenarios = document.pop("scenarios", {})
-        for event in (event for scenario in scenarios.values() for event in scenario.get("events", [])):
-            event.pop("gains", None)
-        return document | {"controllers": {"main": controller} if controller["mvs"] else {}, "scenarios": scenarios}
+    def within_app(self, app: Application) -> Placement:
+        """The application's nominal point stays, as it is the plant's, and so does its cycle."""
+        cycles = list(filter(None, [app.sample_time, *(each.sample_time for each in app.controllers.values())]))
+        model = self.model(any_cycle=not np.allclose(cycles, self.step, rtol=1e-9, atol=0))
+        if not app.sample_time:
+            app = app.model_copy(update={"sample_time": self._cycle(model)})
+        placement = Placement(app, MODEL, model)
+        controller, controlled = self._controller(placement.name)
+        if app.controllers:
+            placement.switch_controllers()
+        elif controller["mvs"]:
+            placement.document["controllers"] = {"main": controller}
+        else:
+            placement.notes.append("no CV responds to an MV, so there is no controller")
+        if not app.scenarios:
+            changes = dict(zip(self.outputs, self._reachable_changes(controlled), strict=True))
+            setpoints = {
+                name: rounded(_clipped(cv.setpoint + changes[name], cv.low, cv.high), 9)
+                for name, cv in app.cvs.items()
+                if cv.setpoint is not None and name in controller["cvs"]
+            }
+            placement.document["scenarios"] = self._scenarios(placement.plant_model(), app.cycle_time, setpoints)
+        return placement
 
     def starter(self) -> Document:
         document, training = self.document(), self.identified.training
         controller, controlled = self._controller(MODEL)
         if not controller["mvs"]:
             return document
-        settling = max(curve.settling for output in self.identified.outputs for curve in output.curves)
-        if document["models"][MODEL]["type"] in ("transfer_function", "step_response"):
-            document["sample_time"] = rounded(self.step * math.ceil(settling / 120), 12)
-        low, high = np.nanmin(training.u, axis=0), np.nanmax(training.u, axis=0)
-        nominal = self.identified.u_nominal
-        low, high = np.minimum(low, nominal - (high - low) / 10), np.maximum(high, nominal + (high - low) / 10)
+        document["sample_time"] = self._cycle(document["models"][MODEL])
+        low, high = self._tested_range()
         for j in np.flatnonzero(self.is_mv & (high > low)):
             limits = {
                 "low": rounded(low[j], 9),
@@ -212,29 +240,49 @@ class _Exporter:
             }
             document["mvs"][self.inputs[j]] |= limits
 
-        # As many CVs as there are MVs get a setpoint, ramps first. The scenario moves them to where the MVs can go.
-        gains = (
-            np.array([model.gains for model in self.models]) * np.minimum(high - nominal, nominal - low) * self.is_mv
-        )
-        ramps = np.array([model.integrates for model in self.models])
-        balanced = (
-            null_space((gains * [model.ramping for model in self.models])[ramps], 1e-6)
-            if ramps.any()
-            else np.eye(len(low))
-        )
-        move = balanced @ balanced.T @ (0.3 * np.sign(gains[np.argmax(controlled & ~ramps)]))
-        order = sorted(np.flatnonzero(controlled), key=lambda i: not ramps[i])
-        setpoints = {}
-        for place, i in enumerate(order):
-            cv, measured = document["cvs"][self.outputs[i]], training.measured[:, i]
+        # As many CVs as there are MVs get a setpoint, ramps first. The others get limits.
+        changes, setpoints = self._reachable_changes(controlled), {}
+        for place, i in enumerate(sorted(np.flatnonzero(controlled), key=lambda i: not self.models[i].integrates)):
+            cv = document["cvs"][self.outputs[i]]
             if place < len(controller["mvs"]):
-                change = 0.2 * np.nanstd(measured) if ramps[i] else gains[i] @ move
-                cv["setpoint"], setpoints[self.outputs[i]] = cv["nominal"], rounded(cv["nominal"] + change, 9)
+                cv["setpoint"], setpoints[self.outputs[i]] = cv["nominal"], rounded(cv["nominal"] + changes[i], 9)
             else:
-                reach = max(float(np.nanmax(np.abs(measured - cv["nominal"]))), 2 * abs(gains[i] @ move))
+                reach = max(float(np.nanmax(np.abs(training.measured[:, i] - cv["nominal"]))), 2 * abs(changes[i]))
                 cv |= {"low": rounded(cv["nominal"] - reach, 9), "high": rounded(cv["nominal"] + reach, 9)}
-        cycle = document["sample_time"]
-        cycles = int(np.clip(4 * settling * self.step / cycle, 200, 600))
-        event = {"at": rounded(5 * cycle, 12), "setpoints": setpoints}
-        scenario = {"plant": MODEL, "duration": rounded(cycles * cycle, 12), "events": [event]}
-        return document | {"controllers": {"main": controller}, "scenarios": {"setpoints": scenario}}
+        scenarios = self._scenarios(MODEL, document["sample_time"], setpoints)
+        return document | {"controllers": {"main": controller}, "scenarios": scenarios}
+
+    @property
+    def _settling(self) -> int:
+        return max(curve.settling for output in self.identified.outputs for curve in output.curves)
+
+    def _cycle(self, model: Document) -> float:
+        """The data's sample time, or a multiple of it where the plant would take too many cycles to settle."""
+        is_free = model["type"] in ("transfer_function", "step_response")
+        return rounded(self.step * (max(math.ceil(self._settling / _MOST_CYCLES_TO_SETTLE), 1) if is_free else 1), 12)
+
+    def _tested_range(self) -> tuple[Array, Array]:
+        """Of each input, with some room on either side of its nominal value."""
+        u, nominal = self.identified.training.u, self.identified.u_nominal
+        low, high = np.nanmin(u, axis=0), np.nanmax(u, axis=0)
+        return np.minimum(low, nominal - (high - low) / 10), np.maximum(high, nominal + (high - low) / 10)
+
+    def _reachable_changes(self, controlled: Array) -> Array:
+        """By output: a change of setpoint that the MVs can give within the tested range, with every ramp balanced."""
+        (low, high), nominal = self._tested_range(), self.identified.u_nominal
+        room = np.minimum(high - nominal, nominal - low) * self.is_mv
+        gains = np.array([model.gains for model in self.models]) * room
+        ramps = np.array([model.integrates for model in self.models])
+        slopes = (gains * [model.ramping for model in self.models])[ramps]
+        balanced = null_space(slopes, 1e-6) if ramps.any() else np.eye(len(low))
+        move = balanced @ balanced.T @ (0.3 * np.sign(gains[np.argmax(controlled & ~ramps)]))
+        return np.where(ramps, 0.2 * np.nanstd(self.identified.training.measured, axis=0), gains @ move)
+
+    def _scenarios(self, plant: str, cycle: float, setpoints: dict[str, float]) -> Document:
+        cycles = int(np.clip(4 * self._settling * self.step / cycle, 200, 600))
+        events = [{"at": rounded(5 * cycle, 12), "setpoints": setpoints}] if setpoints else []
+        return {"setpoints": {"plant": plant, "duration": rounded(cycles * cycle, 12), "events": events}}
+
+
+def _clipped(value: float, low: float | None, high: float | None) -> float:
+    return min(max(value, -math.inf if low is None else low), math.inf if high is None else high)

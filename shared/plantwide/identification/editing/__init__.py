@@ -1,0 +1,1 @@
+"""Models from other models: one put into an application, curves from several runs, and repaired gains."""
