@@ -131,3 +131,11 @@ def test_estimator_keys_that_the_new_model_cannot_take_are_left_out():
     placement.switch_controllers()
     estimator = plantwide.loads(placement.document).controllers["outlet"].estimator
     assert (estimator.disturbance, estimator.noise) == ("auto", {"T": 0.2})
+
+
+def test_tags_that_no_controller_has_get_one_of_their_own(identified):
+    only_draught = CONTROLLED.partition("controllers:")[0] + "controllers:\n"
+    only_draught += "  main: {type: linear, model: old, mvs: [fan], cvs: [draught]}\n"
+    app, _, _ = identified(TAGS + only_draught)
+    found = {name: (each.model, each.mvs) for name, each in app.controllers.items()}
+    assert found == {"main": ("old", ["fan"]), "main_2": ("identified", ["power"])}

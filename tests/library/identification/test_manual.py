@@ -48,7 +48,7 @@ def test_the_tutorial(command, tmp_path):
     assert_allclose(np.array(rows, float).T, [gains, delays], atol=0.06)
 
     starter = plantwide.load("model/application.yaml")
-    assert (starter.controllers["main"].model, starter.scenarios["setpoint-and-feed"].plant) == ("identified", "column")
+    assert (starter.controllers["purity"].model, starter.scenarios["setpoint-and-feed"].plant) == ("identified", "column")
     trend = np.genfromtxt(tmp_path / "run/trend.csv", delimiter=",", names=True)
     assert_allclose([trend["top"][[119, -1]], trend["bottom"][[119, -1]]], [[96.75] * 2, [0.5] * 2], atol=0.005)
 
@@ -67,6 +67,23 @@ def test_the_page_on_identification(command, tmp_path):
     assert gains["outlet"] == again["outlet"] == pytest.approx({"outflow": -0.8, "fuel": 20}, rel=0.02)
 
 
+def test_the_page_on_step_tests(command, tmp_path):
+    planned, _ = follow("docs/step-tests.md", command, tmp_path)
+    assert "steam +/- 0.28, air +/- 3.5; 1950 min" in planned
+    assert "CV limits could not be checked" in planned
+    assert json.loads((tmp_path / "test/summary.json").read_text())["unchecked_cvs"] == []
+
+
+def test_the_page_on_shaping_a_model(command, tmp_path):
+    follow("docs/model-editing.md", command, tmp_path)
+    merged = json.loads((tmp_path / "both/summary.json").read_text())["curves"]
+    for output, gains in (("top", [12.8, -18.9]), ("bottom", [6.6, -19.4])):
+        curves = [merged[output][mv] for mv in ("reflux", "steam")]
+        assert [curve["file"] for curve in curves] == ["a/application.yaml", "b/model.yaml"]
+        assert [curve["gain"] for curve in curves] == pytest.approx(gains, rel=0.15)
+    assert json.loads((tmp_path / "gains/summary.json").read_text())["pairs"] == []
+
+
 def test_the_page_on_fitting(command, tmp_path):
     (tmp_path / "tank.yaml").write_text(fenced_blocks("docs/fitting.md", "yaml")[0])
     follow("docs/fitting.md", command, tmp_path)
@@ -77,7 +94,11 @@ def test_the_page_on_fitting(command, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "page"),
-    [("data", "data"), ("fit", "fitting"), *((name, "identification") for name in ("identify", "import", "step-test"))],
+    [
+        *[("data", "data"), ("fit", "fitting"), ("step-test", "step-tests")],
+        *((name, "identification") for name in ("identify", "import")),
+        *((name, "model-editing") for name in ("merge", "collinearity")),
+    ],
 )
 def test_every_flag_is_documented(name, page):
     text = (ROOT / f"docs/{page}.md").read_text() + (ROOT / "docs/data.md").read_text()

@@ -25,7 +25,7 @@ class Placement:
 
     def __init__(self, app: Application, name: str, model: Document) -> None:
         self.app, self._wanted_name, self._model = app, name, model
-        self.name = self._free_name(app.models)
+        self.name = _free_name(name, app.models)
         self.document, self.notes = self._with_model(), list[str]()
         self._with_new = Application.model_validate(self.document)
         self._completed: dict[str, str] = {}  # by an old model: the new one, with the old one's other curves
@@ -36,10 +36,6 @@ class Placement:
             )
         else:
             self.document["format"] = 2
-
-    def _free_name(self, taken: Document) -> str:
-        names = chain([self._wanted_name], (f"{self._wanted_name}_{i}" for i in count(2)))
-        return next(name for name in names if name not in taken)
 
     def _with_model(self) -> Document:
         document = self.app.model_dump(mode="json", exclude_unset=True)
@@ -60,6 +56,16 @@ class Placement:
             ]
         elif self._completed and all(_at(self.document, place)["model"] != self.name for place in switched):
             self._let_completed_model_take_the_name()
+
+    def add_controller(self, controller: Document) -> None:
+        """One on the new model, unless the application's own controllers have any of its tags."""
+        taken = {tag for each in self.app.controllers.values() for tag in each.mvs + each.cvs}
+        if not controller["mvs"]:
+            self.notes.append("no CV responds to an MV in the new model")
+        elif taken.isdisjoint(controller["mvs"] + controller["cvs"]):
+            self.document.setdefault("controllers", {})[_free_name("main", self.app.controllers)] = controller
+        elif unused := [tag for tag in controller["mvs"] + controller["cvs"] if tag not in taken]:
+            self.notes.append(f"no controller has {', '.join(unused)} among its mvs or cvs, though the model does")
 
     def _controllers(self) -> Iterator[tuple[Place, Controller]]:
         for name, controller in self.app.controllers.items():
@@ -109,7 +115,7 @@ class Placement:
             model = model_of(curves)
         except ModelError:
             return None
-        self._completed[old] = name = self._free_name(self.document["models"])
+        self._completed[old] = name = _free_name(self._wanted_name, self.document["models"])
         self.document["models"][name] = model
         self.notes.append(f"the curves of {', '.join(untested)} were not identified, and are kept from {quote(old)}")
         return name
@@ -176,9 +182,13 @@ class Placement:
         nothing = {app.inputs_of(self.name)[0]: {"gain": 0.0} if plant["type"] == "transfer_function" else [0.0]}
         still = [cv for cv in app.cvs if cv not in plant["responses"]]
         plant["responses"] |= dict.fromkeys(still, nothing)
-        self.document["models"][name := self._free_name(app.models)] = plant
+        self.document["models"][name := _free_name(self._wanted_name, app.models)] = plant
         self.notes.append(f"no model gives {', '.join(still)}; the scenario's plant {quote(name)} keeps them still")
         return name
+
+
+def _free_name(wanted: str, taken: Document) -> str:
+    return next(name for name in chain([wanted], (f"{wanted}_{i}" for i in count(2))) if name not in taken)
 
 
 def _first_problem(app: Application) -> Problem | None:

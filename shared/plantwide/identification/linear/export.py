@@ -41,7 +41,7 @@ def starter_text(identified: IdentifiedModel) -> str:
     if identified.app:
         placement = exporter.within_app(identified.app)
         notes = [line for note in placement.notes for line in textwrap.wrap(f"Note: {note}.", 116)]
-        heading = f"{identified.app.name}, with the identified model {placement.name}."
+        heading = f"{identified.app.name}, with a new model from data, which is called {placement.name}."
         return yaml_text(placement.document, "\n".join([heading, *notes]))
     comment = (
         "A starter application. Its limits are the range that the test covered, not the plant's own: review them,\n"
@@ -209,12 +209,8 @@ class _Exporter:
             app = app.model_copy(update={"sample_time": self._cycle(model)})
         placement = Placement(app, MODEL, model)
         controller, controlled = self._controller(placement.name)
-        if app.controllers:
-            placement.switch_controllers()
-        elif controller["mvs"]:
-            placement.document["controllers"] = {"main": controller}
-        else:
-            placement.notes.append("no CV responds to an MV, so there is no controller")
+        placement.switch_controllers()
+        placement.add_controller(controller)
         if not app.scenarios:
             changes = dict(zip(self.outputs, self._reachable_changes(controlled), strict=True))
             setpoints = {
