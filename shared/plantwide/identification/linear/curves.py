@@ -4,13 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from plantwide.identification.linear import uncertainty
-from plantwide.identification.linear.model import Model
 from plantwide.identification.linear.search import Found
-from plantwide.identification.linear.terms import LowOrder, Term
+from plantwide.identification.linear.terms import HighOrder, LowOrder
 from plantwide.messages import Array
 
 GRADES = {"A": 0.1, "B": 0.25, "C": 0.5, "D": np.inf}  # the widest band, as a share of the response
+_Z_95 = 1.96
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,35 +26,35 @@ class Curve:
     grade: str  # or "given"
 
 
-def curves_of(found: Found, u_spread: Array, given: set[int], best_grades: list[str]) -> list[Curve]:
-    """An input for which no response was found gets a trial curve, to show how large a one could have hidden."""
-    regression, fit, model = found.regression, found.fit, found.model
-    n_u, settling = model.n_u, [model.settling(j) for j in range(model.n_u)]
+def curves_of(found: Found, u_spread: Array, given: set[int], best_grades: list[str], blind: list[int]) -> list[Curve]:
+    """`given` are the inputs known to have no effect, and `blind` those whose moves cannot give a gain."""
+    regression, model = found.regression, found.model
+    settling = [model.settling(j) for j in range(model.n_u)]
     length = int(min(max(1.3 * max(settling), 30), 5000))
-    trials = [_trial(found, j) for j in regression.inputs if not any(j in term.owners for term in fit.terms)]
-    padding = np.zeros(sum(len(term.owners) for term in trials))
-    whole = Model([*fit.terms, *trials], np.append(fit.model.coefficients, padding), n_u)
-    root = uncertainty.covariance_root(regression, fit, whole) if whole.terms else np.empty((0, 0))
-    responses = [model.step(j, length) for j in range(n_u)]
-    effects = [float(np.abs(response).max()) * spread for response, spread in zip(responses, u_spread, strict=True)]
-    delays = {term.input: term.delay for term in found.guide.terms if isinstance(term, LowOrder)}
+    responses = [model.step(j, length) for j in range(model.n_u)]
+    effects = np.abs(responses).max(axis=1) * u_spread
+    timed = [term for term in [*found.guide.terms, *model.terms] if isinstance(term, LowOrder | HighOrder)]
+    delays = {term.input: float(term.delay) for term in timed}
     curves = []
     for j, response in enumerate(responses):
         margin, gain_margin, grade = None, None, "given" if j in given else "D"
-        if j in regression.inputs:
-            margin = np.hypot(uncertainty.step_margin(fit, whole, root, j, length), response - whole.step(j, length))
-            gain_margin = float(np.hypot(uncertainty.gain_margin(whole, root, j), model.gains[j] - whole.gains[j]))
-            size = float(effects[j] or max(effects))
-            width = max(float(np.percentile(margin, 95)), 0.0 if whole.ramps(j) else gain_margin) * u_spread[j]
-            grade = max(next((name for name, most in GRADES.items() if width < most * size), "D"), best_grades[j])
+        low, high = regression.bounds_of(j, model.ramps(j))
+        gain = float(np.clip(model.gains[j], low, high))  # it is within them but for rounding
+        if j in regression.inputs and j not in blind:
+            margins = _Z_95 * np.sqrt(found.variances(j, length))
+            margin, gain_margin = margins[:-1], float(min(margins[-1], max(gain - low, high - gain)))
+            width = max(float(np.percentile(margin, 95)), 0.0 if model.ramps(j) else gain_margin) * u_spread[j]
+            grade = max(
+                _grade(width, effects[j]) if effects[j] else _grade_of_zero(found, width, effects), best_grades[j]
+            )
         curves.append(
             Curve(
                 response=response,
                 margin=margin,
-                gain=float(model.gains[j]),
+                gain=gain,
                 gain_margin=gain_margin,
                 ramp=model.ramps(j),
-                delay=delays.get(j, 0.0),
+                delay=delays.get(j, 0.0) * bool(effects[j]),
                 settling=settling[j],
                 grade=grade,
             )
@@ -63,10 +62,12 @@ def curves_of(found: Found, u_spread: Array, given: set[int], best_grades: list[
     return curves
 
 
-def _trial(found: Found, j: int) -> Term:
-    """With the dynamics of the curve whose input is most like this one."""
-    u = np.vstack([part - part.mean(axis=0) for part in found.regression.u])
-    likeness = np.abs(u[:, j] @ u) / (np.linalg.norm(u, axis=0) + 1e-150)
-    terms = [term for term in found.guide.terms if isinstance(term, LowOrder)]
-    like = max(terms, key=lambda term: likeness[term.input], default=LowOrder.of(j, "lag", 0.0, 10.0))
-    return LowOrder(input=j, shape=like.shape, theta=like.theta)
+def _grade(width: float, size: float) -> str:
+    return next((name for name, most in GRADES.items() if width < most * size), "D")
+
+
+def _grade_of_zero(found: Found, width: float, effects: Array) -> str:
+    """Against the output's largest response. Where most of the output is unexplained, a response may hide in it."""
+    regression = found.regression
+    unexplained = regression.leftovers(found.model).var() / regression.without_nuisances(regression.readings).var()
+    return max(_grade(width, effects.max()), "D" if unexplained > 0.8 else "C" if unexplained > 0.5 else "A")

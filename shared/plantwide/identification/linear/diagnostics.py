@@ -47,6 +47,13 @@ def excitation(stretches: list[Stretch], inputs: list[str]) -> tuple[list[str], 
     return warnings, grades
 
 
+def sine_warning(name: str) -> str:
+    return (
+        f"{name} is a single sine, and one frequency cannot give a steady gain or a dead time: its curves hold only "
+        "at that frequency. Test it with steps or a PRBS"
+    )
+
+
 def fed_back(stretches: list[Stretch]) -> tuple[list[int], dict[tuple[int, int], float]]:
     """The inputs whose moves the outputs foretell, beyond what the inputs' own past does.
 
@@ -109,6 +116,12 @@ def _filled(y: Array) -> Array:
 
 
 def result_warnings(result: Identification) -> Iterator[str]:
+    yield from _input_warnings(result)
+    for i in range(len(result.outputs)):
+        yield from _output_warnings(result, i)
+
+
+def _input_warnings(result: Identification) -> Iterator[str]:
     inputs = result.settings.inputs
     for j, source in enumerate(inputs):
         curves = [output.curves[j] for output in result.outputs if output.curves[j].margin is not None]
@@ -118,19 +131,25 @@ def result_warnings(result: Identification) -> Iterator[str]:
             (curve.gain_margin or 0) >= 0.25 * abs(curve.gain) and curve.grade in "CD" for curve in curves
         ):
             yield f"{source} moved too little for any of its gains to be sure; test it with larger or longer moves"
-    for i, output in enumerate(result.outputs):
-        pairs = list(zip(inputs, output.curves, strict=True))
-        if not any(curve.response.any() for curve in output.curves):
-            yield f"{output.name} shows no response to any input"
-            continue
-        if slow := [name for name, curve in pairs if curve.settling > output.longest_stretch and not curve.ramp]:
-            yield (
-                f"{output.name} takes longer to settle than the test lasted, so its gain from {', '.join(slow)} is "
-                "extrapolated; if it integrates, name it in --ramps"
-            )
-        if late := [name for name, curve in pairs if curve.delay > max(0.98 * output.longest_delay, 1)]:
-            yield f"the dead time from {', '.join(late)} to {output.name} is the longest tried; see --max-delay"
-        for label, comparison in (("training", result.training), ("validation", result.validation)):
-            fit = comparison.agreement(i)["fit_percent"] if comparison else None
-            if fit is not None and fit < _POOR_FIT:
-                yield f"{output.name} fits the {label} data to only {fit:.0f} %: see the report"
+
+
+def _output_warnings(result: Identification, i: int) -> Iterator[str]:
+    output = result.outputs[i]
+    pairs = list(zip(result.settings.inputs, output.curves, strict=True))
+    longest = f"{output.longest_delay * result.sample_time:.3g} {result.time_unit}"
+    hint = f". If its dead time can be longer than {longest}, raise --max-delay"
+    if not any(curve.response.any() for curve in output.curves):
+        searched = any(curve.margin is not None for curve in output.curves)
+        yield f"{output.name} shows no response to any input{hint * searched}"
+        return
+    if slow := [name for name, curve in pairs if curve.settling > output.longest_stretch and not curve.ramp]:
+        yield (
+            f"{output.name} takes longer to settle than the test lasted, so its gain from {', '.join(slow)} is "
+            "extrapolated; if it integrates, name it in --ramps"
+        )
+    if late := [name for name, curve in pairs if curve.delay > max(0.98 * output.longest_delay, 1)]:
+        yield f"the dead time from {', '.join(late)} to {output.name} is the longest tried; see --max-delay"
+    for run, label, advice in ((result.training, "training", hint), (result.validation, "validation", "")):
+        fit = run.agreement(i)["fit_percent"] if run else None
+        if fit is not None and fit < _POOR_FIT:
+            yield f"{output.name} fits the {label} data to only {fit:.0f} %: see the report{advice}"

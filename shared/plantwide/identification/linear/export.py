@@ -14,7 +14,8 @@ from plantwide.identification.editing.placing import Placement
 from plantwide.identification.files import application_name, rounded, tag_names, yaml_text
 from plantwide.identification.linear.identified import IdentifiedModel, Output
 from plantwide.identification.linear.model import Model
-from plantwide.identification.linear.terms import LowOrder, Rational
+from plantwide.identification.linear.terms import HighOrder, LowOrder, Rational
+from plantwide.identification.linear.transfer import high_order_curve
 from plantwide.messages import Array
 
 MODEL = "identified"
@@ -112,7 +113,7 @@ class _Exporter:
     def _responses(self, any_cycle: bool) -> Document:
         terms, asked = [term for model in self.models for term in model.terms], self.identified.settings.method
         rational = all(isinstance(term, Rational) for term in terms) and all(model.terms for model in self.models)
-        if all(isinstance(term, LowOrder) for term in terms):
+        if all(isinstance(term, LowOrder | HighOrder) for term in terms):
             return {"type": "transfer_function", "responses": self._by_output(self._curves)}
         if rational and asked == "arx" and not any_cycle:
             return {"type": "arx", "sample_time": self.time(1, 12), "responses": self._by_output(self._arx)}
@@ -128,9 +129,12 @@ class _Exporter:
 
     def _curves(self, model: Model) -> Document:
         curves: Document = {name: {"gain": 0.0} for name in self.inputs}
-        for term, own in model.parts():
-            assert isinstance(term, LowOrder)
-            curves[self.inputs[term.input]] = self._curve(term, own)
+        for j, name in enumerate(self.inputs):
+            curve = model.of_input(j)
+            if curve.terms and isinstance(curve.terms[0], LowOrder):
+                curves[name] = self._curve(curve.terms[0], curve.coefficients)
+            elif curve.terms:
+                curves[name] = high_order_curve(curve, self.step, self.time)
         return curves
 
     def _curve(self, term: LowOrder, own: Array) -> Document:

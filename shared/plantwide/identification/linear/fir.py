@@ -1,59 +1,116 @@
-"""Finite impulse responses, regularised by a prior whose size and decay are chosen by marginal likelihood."""
+"""Impulse responses of any shape, regularised by a stable kernel.
 
-from dataclasses import replace
+The prior takes each input's impulse response g as the sum of a fast and a slow Gaussian process, each with
+
+    cov(g(s), g(t)) = level / memory^2 * exp(-(s + t) / (2 memory)) * correlation(|s - t| / memory)
+
+so that it is smooth and dies away. The correlation lies between those of the first-order and the second-order stable
+spline. Levels and memories maximise the marginal likelihood. A weak hyperprior draws those of all inputs together,
+which keeps a response that is lost in the noise from being given as exactly zero.
+"""
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import minimize
 
 from plantwide.identification.linear.regression import Fit, Regression
-from plantwide.identification.linear.terms import Fir, Term
+from plantwide.identification.linear.terms import Fir, Term, rise_columns, spread_knots
 from plantwide.messages import Array
 
-_MOST_BOXES = 30  # of one input
+_MOST_KNOTS = 40  # of one input
 _MOST_IN_ALL = 300
 _LONGEST = 2000
+_LEVEL_SPREAD = 2.5  # the hyperprior's standard deviation of log(level) among the inputs
+_MEMORY_SPREAD = 0.6  # and that of log(memory)
+_NUDGE = 1e-5
 
 
-def fit_fir(regression: Regression, delays: dict[int, int], settling: int, ramps: list[Term]) -> Fit:
-    """`settling` is a first guess at the samples that the output takes to settle."""
-    length = int(min(max(2 * settling, 30), regression.longest_lag / 2, _LONGEST))
-    count = min(length, _MOST_BOXES, max(_MOST_IN_ALL // len(delays), 12))
-    lengths = np.arange(count) + np.geomspace(1, length - count + 1, count).round().astype(int)
-    terms = [
-        Fir(theta=np.empty(0), input=j, delay=delay, lengths=lengths, weights=np.ones(count), smooth=smooth)
-        for j, delay in delays.items()
-        for smooth in (False, True)
-    ]
+def fit_fir(regression: Regression, delays: dict[int, int], length: float, ramps: list[Term], steps: int = 30) -> Fit:
+    """Responses of `length` samples at most, after their dead times. `steps` limits the search for the prior."""
+    length = int(max(min(length, regression.longest_lag / 2, regression.longest_response, _LONGEST), 2))
+    knots = spread_knots(length, int(np.clip(_MOST_IN_ALL // len(delays), 12, _MOST_KNOTS)))
     alongside = regression.beside(regression.solve(ramps).basis)
-    X, y = alongside.clean(np.hstack([regression.columns(term) for term in terms])), alongside.target
-    spreads = _prior(X.T @ X, X.T @ y, float(y @ y), len(y), lengths).reshape(len(terms), -1)
-    tuned = [replace(term, weights=1 / spread) for term, spread in zip(terms, spreads, strict=True)]
-    return regression.solve([*ramps, *tuned])
+    spreads = np.vstack(regression.u).std(axis=0)
+    rises = [
+        regression.gathered([rise_columns(u[:, j] / spreads[j], delay + knots) for u in regression.u])
+        for j, delay in delays.items()
+    ]
+    roots = _Evidence(alongside.clean(np.hstack(rises)), alongside.target, knots).best_roots(steps)
+    terms = [
+        Fir(theta=np.empty(0), input=j, delay=delay, knots=knots, root=root / spreads[j])
+        for (j, delay), root in zip(delays.items(), roots, strict=True)
+    ]
+    return regression.solve([*ramps, *terms])
 
 
-def _prior(gram: Array, moments: Array, squares: float, n: int, lengths: Array) -> Array:
-    """Each box's standard deviation, in units of the noise's. It falls off exponentially with the box's length."""
-    count, widths = len(lengths), np.diff(lengths, prepend=0)
-    n_u = len(moments) // count
-    sizes = np.maximum(np.diag(gram)[::count], 1e-100)
+class _Evidence:
+    """The marginal likelihood of y = X rises + white noise, with the noise's variance at its best value.
 
-    def variances(x: Array) -> Array:
-        level, memory = np.exp(x[:n_u, None]) / sizes[:, None], np.exp(x[n_u:, None])
-        return (level * widths / memory * np.exp(-np.minimum((lengths - 1) / memory, 60))).ravel()
+    The hyperparameters are log(level) and log(memory), each of shape (2, n_u), then the correlation's log(rate) and
+    its smoothness.
+    """
 
-    def deviance(x: Array) -> tuple[float, Array]:
-        root = np.sqrt(variances(x))
-        scaled = gram * root * root[:, None]
-        factor = cho_factor(scaled + (1 + 1e-13 * np.trace(scaled)) * np.eye(len(root)), check_finite=False)
-        z = cho_solve(factor, moments * root)
-        left = max(squares - z @ (moments * root), 1e-10 * squares) + 1e-300
-        by_log = (1 - np.diag(cho_solve(factor, np.eye(len(root)))) - n * z**2 / left).reshape(n_u, count)
-        by_memory = by_log * ((lengths - 1) / np.exp(x[n_u:, None]) - 1)
-        value = n * np.log(left) + 2 * np.log(np.diag(factor[0])).sum()
-        return value, np.concatenate([by_log.sum(axis=1), by_memory.sum(axis=1)])
+    def __init__(self, X: Array, y: Array, knots: Array) -> None:
+        self.gram, self.moments, self.squares, self.n = X.T @ X, X.T @ y, float(y @ y) + 1e-300, len(y)
+        self.widths, self.times = np.diff(knots), (knots[:-1] + knots[1:] - 1) / 2
+        self.n_u = X.shape[1] // len(self.widths)
 
-    start = np.concatenate([np.tile([-2.0, 3.0], n_u // 2), np.full(n_u, np.log(max(lengths[-1] / 12, 1)))])
-    bounds = [(-25.0, 22.0)] * n_u + [(-1.0, np.log(lengths[-1] / 2 + 1))] * n_u
-    found = minimize(deviance, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"maxiter": 60, "ftol": 1e-7})
-    return np.sqrt(variances(found.x))
+    def best_roots(self, steps: int) -> Array:
+        """Cholesky factors of the rises' prior covariance, by input."""
+        longest, each = np.log(self.widths.sum() / 3 + 1), 2 * self.n_u
+
+        def start(level: float, memory: float) -> Array:
+            return np.concatenate([np.full(each, level), np.repeat([memory - 1.5, memory], self.n_u), [-0.7, 1.0]])
+
+        tries = [start(level, longest - shorter) for level in (0.0, 5.0) for shorter in (0.7, 2.2)]
+        found = minimize(
+            self._deviance,
+            min(tries, key=lambda x: self._deviance(x)[0]),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=[(-12.0, 18.0)] * each + [(-1.5, longest)] * each + [(-2.0, 3.0), (0.0, 1.5)],
+            options={"maxfun": steps, "maxiter": steps, "ftol": 0.05 / self.n},
+        )
+        return _roots(self._kernels(found.x).sum(axis=0))
+
+    def _kernels(self, x: Array) -> Array:
+        """Shape (2, n_u, knots, knots)."""
+        level, memory = np.exp(x[:-2]).reshape(2, 2, self.n_u, 1)
+        sizes = np.sqrt(level) / memory * self.widths * np.exp(-np.minimum(self.times / (2 * memory), 40))
+        near = np.exp(-np.abs(self.times[:, None] - self.times) * (np.exp(x[-2]) / 3 / memory[..., None]))
+        return sizes[..., None] * sizes[..., None, :] * near * (x[-1] + (1 - x[-1]) * near * near)
+
+    def _deviance(self, x: Array) -> tuple[float, Array]:
+        """-2 log(likelihood times hyperprior), and its gradient."""
+        kernels, n_u, size = self._kernels(x), self.n_u, len(self.gram)
+        transposed = _roots(kernels.sum(axis=0)).transpose(0, 2, 1)
+
+        def scaled(matrix: Array) -> Array:
+            return (transposed @ matrix.reshape(n_u, size // n_u, -1)).reshape(size, -1)
+
+        half = scaled(self.gram)
+        precision = scaled(half.T)
+        L = cholesky(precision + (1 + 1e-13 * np.trace(precision)) * np.eye(size), lower=True, check_finite=False)
+        V, z = (solve_triangular(L, each, lower=True, check_finite=False) for each in (half, scaled(self.moments)))
+        left = max(self.squares - float(np.sum(z**2)), 1e-10 * self.squares)
+        unexplained = (self.moments - V.T @ z[:, 0]).reshape(n_u, -1, 1)
+        blocks = V.T.reshape(n_u, size // n_u, size)
+        by_kernel = np.einsum("iaib->iab", self.gram.reshape(n_u, size // n_u, n_u, -1))
+        by_kernel = by_kernel - blocks @ blocks.transpose(0, 2, 1)
+        by_kernel -= self.n / left * unexplained * unexplained.transpose(0, 2, 1)
+
+        def slope(which: slice) -> Array:
+            nudged = x.copy()
+            nudged[which] += _NUDGE
+            return np.sum((self._kernels(nudged) - kernels) * by_kernel, axis=(2, 3)).ravel() / _NUDGE
+
+        own = x[:-2].reshape(2, 2, n_u)
+        apart, spreads = own - own.mean(axis=2, keepdims=True), np.reshape([_LEVEL_SPREAD, _MEMORY_SPREAD], (2, 1, 1))
+        by_own = np.append(np.sum(kernels * by_kernel, axis=(2, 3)), slope(np.s_[2 * n_u : -2]))
+        value = self.n * np.log(left / self.squares) + 2 * np.log(np.diag(L)).sum() + np.sum((apart / spreads) ** 2)
+        shared = [slope(np.s_[-2:-1]).sum(), slope(np.s_[-1:]).sum()]
+        return value, np.append(by_own + (2 * apart / spreads**2).ravel(), shared)
+
+
+def _roots(covariances: Array) -> Array:
+    return np.linalg.cholesky(covariances * (1 + 1e-7 * np.eye(covariances.shape[-1])))

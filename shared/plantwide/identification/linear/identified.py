@@ -7,14 +7,14 @@ from plantwide.application.application import Application
 from plantwide.identification.free_run.result import FreeRun
 from plantwide.identification.linear.curves import Curve
 from plantwide.identification.linear.prediction import Predictor
-from plantwide.identification.linear.settings import IdentifySettings, Method, Outcome
+from plantwide.identification.linear.settings import IdentifySettings, Method
 from plantwide.messages import Array
 
 
 @dataclass(frozen=True, kw_only=True)
 class Output:
     name: str
-    method: Outcome
+    method: Method
     predictor: Predictor
     curves: list[Curve]  # by input
     scores: dict[Method, float]

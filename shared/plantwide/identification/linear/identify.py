@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
 from plantwide.application.application import Application
 from plantwide.application.faults import quote, suggestion
-from plantwide.application.references import MAX_DELAY_CYCLES
-from plantwide.data.dataset import SECONDS, DataError, Dataset, counted
+from plantwide.data.dataset import DataError, Dataset, counted
 from plantwide.identification.free_run.result import FreeRun, start_rows
-from plantwide.identification.linear import diagnostics
+from plantwide.identification.linear import diagnostics, knowledge
 from plantwide.identification.linear.curves import curves_of
+from plantwide.identification.linear.excitation import copy_shift, single_sines
 from plantwide.identification.linear.identified import Output
 from plantwide.identification.linear.noise import white_spread
 from plantwide.identification.linear.prediction import Predictor, motion_in
@@ -20,7 +21,8 @@ from plantwide.identification.linear.result import Identification
 from plantwide.identification.linear.samples import MAX_SAMPLES, Stretch, stretches_of, usual_step, whole_run
 from plantwide.identification.linear.search import Found, search
 from plantwide.identification.linear.settings import IdentifySettings
-from plantwide.identification.runs import Run
+from plantwide.identification.linear.state_space import fit_state_space
+from plantwide.identification.runs import Run, model_time_unit, require_rows
 from plantwide.messages import Array
 
 _FEWEST_READINGS = 12
@@ -43,13 +45,14 @@ def identify(
     inputs, outputs = (
         [settings.column.get(name, name) for name in names] for names in (settings.inputs, settings.outputs)
     )
-    unit, warnings = app.time_unit if app else _time_unit(datasets[0]), list[str]()
+    unit, warnings = app.time_unit if app else model_time_unit(datasets[0]), list[str]()
     runs = [Run.of(each, unit, settings.sample_time) for each in datasets]
     step = settings.sample_time or _sample_time(runs, inputs + outputs, warnings)
+    require_rows(runs, chain(settings.exclude, *settings.exclude_tag.values()))
     stretches = [
         stretch
         for run in runs
-        for stretch in stretches_of(run, inputs, outputs, step, [run.span(ends) for ends in settings.exclude], warnings)
+        for stretch in stretches_of(run, inputs, outputs, step, knowledge.excluded_spans(settings, run), warnings)
     ]
     held_out = None
     if validation:  # read first, so that a fault in it is found before the work
@@ -58,12 +61,13 @@ def identify(
         held_out = run, present, whole_run(run, inputs, present, step)
     _require_enough(stretches, settings, datasets[0], step)
     faults, grades = diagnostics.excitation(stretches, settings.inputs)
-    warnings += faults
+    blind = single_sines(stretches)
+    warnings += faults + [diagnostics.sine_warning(settings.inputs[j]) for j in blind]
     found = _search_outputs(stretches, settings, step, datasets[0], progress, warnings)
     u = np.vstack([stretch.u for stretch in stretches])
     u_nominal = _operating_point(u, found, stretches)
     grades = [grade if any(each.model.responds(j) for each in found) else "D" for j, grade in enumerate(grades)]
-    results = [_output(i, each, stretches, settings, u_nominal, grades) for i, each in enumerate(found)]
+    results = [_output(i, each, stretches, settings, u_nominal, grades, blind) for i, each in enumerate(found)]
     result = Identification(
         settings=settings,
         app=app,
@@ -100,8 +104,12 @@ def _check(
     among("--column", settings.column, names, "an input or an output")
     among("--dvs", settings.dvs, settings.inputs, "among the inputs")
     among("--ramps", settings.ramps or [], settings.outputs, "among the outputs")
-    among("--gain", settings.gain, settings.outputs, "among the outputs")
-    among("--gain", (name for row in settings.gain.values() for name in row), settings.inputs, "among the inputs")
+    among("--exclude", settings.exclude_tag, names, "an input or an output")
+    for known in (settings.gain, settings.gains):
+        among("--gain", known, settings.outputs, "among the outputs")
+        among("--gain", (name for row in known.values() for name in row), settings.inputs, "among the inputs")
+    for output in settings.outputs:
+        knowledge.gain_bounds(settings, output)
     if app:
         among("--inputs", settings.inputs, [*app.mvs, *app.dvs], f"an MV or a DV of {app.name}")
         among("--outputs", settings.outputs, list(app.cvs), f"a CV of {app.name}")
@@ -114,12 +122,6 @@ def _check(
     for other in [*datasets[1:], *([validation] if validation else [])]:
         if app is None and bool(other.time_unit) != bool(datasets[0].time_unit) and other.timed:
             raise other.error(f"only one of this and {datasets[0].origin} states a unit of time; give --time-unit")
-
-
-def _time_unit(data: Dataset) -> str:
-    if data.dated and len(data.time) > 1:
-        return "min" if np.median(np.diff(data.time)) >= 0.99 * SECONDS["min"] else "s"
-    return {"min": "min", "h": "h", "d": "h"}.get(data.time_unit or "", "s")
 
 
 def _sample_time(runs: list[Run], names: list[str], warnings: list[str]) -> float:
@@ -156,14 +158,25 @@ def _search_outputs(
     warnings: list[str],
 ) -> list[Found]:
     (feedback, instant), found = diagnostics.fed_back(stretches), []
+    shift = copy_shift(stretches)
+    shared = fit_state_space(stretches, not feedback) if settings.method in ("auto", "subspace") else None
+
+    def searched(i: int, under_feedback: bool) -> Found:
+        name = settings.outputs[i]
+        ramps = None if settings.ramps is None else name in settings.ramps
+        options = [option for option in (shared[i] if shared else []) if not (under_feedback and option.whole.D.any())]
+        if best := search(_regression(i, stretches, settings, step, shift), settings, ramps, under_feedback, options):
+            return best
+        raise data.error(f"too little data for --method {settings.method} on {quote(name)}; try low-order or fir")
+
     for i in range(len(settings.outputs)):
         if progress:
             progress(i, len(settings.outputs))
         suspects = {j: sign for (output, j), sign in instant.items() if output == i}
-        best = _search_output(i, stretches, settings, step, bool(feedback or suspects), data)
+        best = searched(i, bool(feedback or suspects))
         feedback += [j for j, sign in suspects.items() if sign * best.model.gains[j] < 0]
         if suspects and not feedback:
-            best = _search_output(i, stretches, settings, step, False, data)
+            best = searched(i, False)
             warnings.append(
                 f"{settings.outputs[i]} moves with {', '.join(settings.inputs[j] for j in suspects)} within one "
                 "sample. That was taken as a response with no lag; if it is a controller's doing, the model is wrong"
@@ -177,26 +190,28 @@ def _search_outputs(
     return found
 
 
-def _search_output(
-    i: int, stretches: list[Stretch], settings: IdentifySettings, step: float, feedback: bool, data: Dataset
-) -> Found:
+def _regression(i: int, stretches: list[Stretch], settings: IdentifySettings, step: float, shift: float) -> Regression:
     name, own = settings.outputs[i], _usable(stretches, i)
     known, moves = settings.gain.get(name, {}), diagnostics.moves_of(own)
     varies = any(np.nanmax(stretch.y[:, i]) > np.nanmin(stretch.y[:, i]) for stretch in own)
-    longest = max(len(stretch.time) for stretch in own)
-    delay = min(longest / 5, 500) if settings.max_delay is None else min(settings.max_delay / step, longest - 2)
-    regression = Regression(
+    limits = knowledge.time_limits(settings, step, max(len(stretch.time) for stretch in own), shift)
+    bounds = knowledge.gain_bounds(settings, name)
+    for j in (j for j, (low, high) in bounds.items() if not ((moves[j] and varies) or low <= 0 <= high)):
+        raise DataError(
+            f"--gain: {quote(name if moves[j] else settings.inputs[j])} never moves, so the data gives no shape for "
+            f"the response of {quote(name)} to {quote(settings.inputs[j])}; write that curve into the model by hand"
+        )
+    return Regression(
         u=[np.asfortranarray(stretch.u - stretch.u[0]) for stretch in own],
         y=[stretch.y[:, i] for stretch in own],
         at_rest=[stretch.opens_run for stretch in own],
         inputs=[j for j, source in enumerate(settings.inputs) if moves[j] and varies and known.get(source) != "0"],
-        signs={settings.inputs.index(source): float(f"{sign}1") for source, sign in known.items() if sign != "0"},
-        longest_delay=min(delay, MAX_DELAY_CYCLES - 1),
+        gain_bounds=bounds,
+        sample_time=step,
+        longest_delay=limits.dead_time,
+        longest_response=limits.response,
+        slowest=limits.time_constant,
     )
-    found = search(regression, settings, None if settings.ramps is None else name in settings.ramps, feedback)
-    if found is None:
-        raise data.error(f"too little data for --method {settings.method} on {quote(name)}; try low-order or fir")
-    return found
 
 
 def _operating_point(u: Array, found: list[Found], stretches: list[Stretch]) -> Array:
@@ -225,6 +240,7 @@ def _predictor(found: Found, u_nominal: Array) -> Predictor:
         y_nominal=0.0,
         behind=behind,
         unsettled=unsettled,
+        u_spread=np.vstack(regression.u).std(axis=0),
         y_spread=float(regression.readings.std()),
         noise=regression.noise,
         error_spread=float(regression.leftovers(model).std()),
@@ -232,7 +248,13 @@ def _predictor(found: Found, u_nominal: Array) -> Predictor:
 
 
 def _output(
-    i: int, found: Found, stretches: list[Stretch], settings: IdentifySettings, u_nominal: Array, grades: list[str]
+    i: int,
+    found: Found,
+    stretches: list[Stretch],
+    settings: IdentifySettings,
+    u_nominal: Array,
+    grades: list[str],
+    blind: list[int],
 ) -> Output:
     name, regression, model = settings.outputs[i], found.regression, found.model
     predictor = _predictor(found, u_nominal)
@@ -249,7 +271,7 @@ def _output(
         name=name,
         method=found.method,
         predictor=replace(predictor, y_nominal=level),
-        curves=curves_of(found, np.vstack([stretch.u for stretch in stretches]).std(axis=0), given, grades),
+        curves=curves_of(found, np.vstack([stretch.u for stretch in stretches]).std(axis=0), given, grades, blind),
         scores=found.scores,
         noise=white_spread(regression.leftovers(model)),
         spikes=found.spikes,
@@ -268,13 +290,19 @@ def _training(stretches: list[Stretch], outputs: list[Output], step: float) -> F
     blocks, end, shift = [], -np.inf, 0.0
     for stretch in stretches:
         shift = max(shift, end + step - stretch.time[0])
-        predicted = _free_runs(stretch, outputs, start_rows(len(stretch.time), None))
+        predicted = _free_runs(stretch, outputs, _training_start(stretch, outputs))
         blocks.append(np.column_stack([stretch.time + shift, stretch.u, stretch.y, predicted]))
         end = blocks[-1][-1, 0] + step
         blocks.append(np.append(end, np.full(blocks[-1].shape[1] - 1, np.nan))[None, :])
     n_u = stretches[0].u.shape[1]
     time, u, y, predicted = np.split(np.vstack(blocks[:-1]), np.cumsum([1, n_u, len(outputs)]), axis=1)
-    return FreeRun(time[:, 0], u, y, predicted, start_rows(len(stretches[0].time), None))
+    return FreeRun(time[:, 0], u, y, predicted, _training_start(stretches[0], outputs))
+
+
+def _training_start(stretch: Stretch, outputs: list[Output]) -> int:
+    """The rows that set the initial state. Moves from before the data go on arriving for a dead time."""
+    dead_time = max(curve.delay for output in outputs for curve in output.curves)
+    return start_rows(len(stretch.time), None) + int(min(dead_time, len(stretch.time) / 3, 500))
 
 
 def _validate(

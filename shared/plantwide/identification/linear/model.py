@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -32,6 +33,11 @@ class Model:
         for term in self.terms:
             yield term, self.coefficients[start : (start := start + len(term.owners))]
 
+    def of_input(self, j: int) -> "Model":
+        """Its terms must each have one input."""
+        parts = [(term, own) for term, own in self.parts() if j in term.owners]
+        return Model([term for term, _ in parts], np.concatenate([[], *(own for _, own in parts)]), self.n_u)
+
     def simulate(self, u: Array) -> Array:
         """From rest at zero."""
         return sum((term.columns(u) @ own for term, own in self.parts()), np.zeros(len(u)))
@@ -51,7 +57,7 @@ class Model:
     def integrates(self) -> bool:
         return any(term.integrates for term in self.terms)
 
-    @property
+    @cached_property
     def gains(self) -> Array:
         """By input. A ramp's is its slope for each sample."""
         return np.array([gain_row(self.terms, j) @ self.coefficients for j in range(self.n_u)])
@@ -71,6 +77,11 @@ class Model:
         response = np.diff(response) if self.ramps(j) else response
         away = np.abs(response - self.gains[j]) > within * np.abs(response).max()
         return int(np.flatnonzero(away).max(initial=0)) + 1
+
+
+def weighted_sum(models: list[Model], weights: Array) -> Model:
+    coefficients = [weight * model.coefficients for model, weight in zip(models, weights, strict=True)]
+    return Model([term for model in models for term in model.terms], np.concatenate(coefficients), models[0].n_u)
 
 
 def slopes(term: Term, own: Array, columns_of: Callable[[Term], Array]) -> list[Array]:

@@ -5,6 +5,7 @@ uncertainty honest, and is what lets data taken under feedback be used.
 """
 
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg.lapack import dpttrf, dtbtrs
@@ -46,8 +47,9 @@ class Whitener:
             steps[1:] -= self._carry[1:, None] * X[:-1]
             X = dtbtrs(self._factor, steps, uplo="L", overwrite_b=True)[0]
         if len(self._noise.colour) > 1 and X.shape[1]:
-            parts = np.split(X, self._starts[1:-1])
-            X = np.vstack([lfilter(self._noise.colour, [1.0, 0.0], part, axis=0) for part in parts])
+            parts = [X[a:b] for a, b in pairwise(self._starts)]
+            parts = [lfilter(self._noise.colour, [1.0, 0.0], part.T).T for part in parts]
+            X = parts[0] if len(parts) == 1 else np.vstack(parts)
         return X
 
 

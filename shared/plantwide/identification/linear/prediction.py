@@ -22,6 +22,7 @@ class Predictor:
     y_nominal: float
     behind: Array  # (samples, n_u) what the output has yet to do, as a rule, for each unit of an input above nominal
     unsettled: Array  # (samples, some) L, where L L' is the covariance about that rule
+    u_spread: Array
     y_spread: float
     noise: Noise
     error_spread: float
@@ -34,9 +35,9 @@ class Predictor:
         return self.y_nominal + steady[~ramping].sum() + trend + model.simulate(u - u[0])
 
     def free_run(self, u: Array, start: Array) -> Array:
-        """`start` has the first readings. They weigh several accounts of how the run began: at rest or on the move,
-        and at the level of the training data or at another. Each is a Gaussian prior on the initial state."""
-        n, y = len(u), self.from_rest(u)
+        """`start` has the first readings. They weigh several accounts of how the run began: at rest, on the move, or
+        with a step, and at the level of the training data or at another. Each is a Gaussian prior on the state."""
+        model, n, y = self.model, len(u), self.from_rest(u)
         rows = np.flatnonzero(~np.isnan(start))
         if not len(rows):
             return y
@@ -46,20 +47,25 @@ class Predictor:
         white, pole = variance / (1 + self.noise.ratio), self.noise.pole
         usual = (variance - white) * pole ** np.abs(np.arange(early)[:, None] - rows)
         runs, evidence = [], []
-        for moving in (0.0, 1.0, 3.0):  # the training data may not have seen as wild a start
-            mean = bool(moving) * behind @ (u[0] - self.u_nominal)
-            wander = max(moving, 1.0) ** 2 * usual
-            motion, errors = moving**2 * unsettled @ unsettled[rows].T, start[rows] - y[rows] - mean[rows]
-            for level in (30.0,) if self.model.integrates else (0.0, 1.0, 30.0):
+        offset = u[0] - self.u_nominal
+        fading = np.transpose([model.fading(j, early) for j in range(model.n_u)])
+        accounts = [  # the mean of the motion, a root of its covariance, the disturbance's size, and log odds against
+            (np.zeros(early), 0 * unsettled, 1.0, 0.0),
+            (behind @ offset, unsettled, 1.0, 0.0),
+            (behind @ offset, 3 * unsettled, 3.0, 1.0),  # the training data may not have seen as wild a start
+            (fading @ offset, fading * self.u_spread, 1.0, 1.0),  # the inputs stood elsewhere until the first row
+        ]
+        for mean, root, wildness, doubt in accounts:
+            wander = wildness**2 * usual
+            motion, errors = root @ root[rows].T, start[rows] - y[rows] - mean[rows]
+            for level in (30.0,) if model.integrates else (0.0, 1.0, 30.0):
                 shift = (level * self.y_spread) ** 2
                 among = (wander + motion + shift)[rows]
                 among += (white + 1e-12 * among.max()) * np.eye(len(rows))
                 weights = np.linalg.solve(among, errors)
                 later = wander[-1] @ weights * pole ** np.arange(1, n - early + 1)
                 runs.append(y + np.append(mean + (wander + motion) @ weights, later) + shift * weights.sum())
-                evidence.append(
-                    -(weights @ errors + np.linalg.slogdet(among)[1]) / 2 - _DOUBT * (level > 0) - (moving > 1)
-                )
+                evidence.append(-(weights @ errors + np.linalg.slogdet(among)[1]) / 2 - _DOUBT * (level > 0) - doubt)
         odds = np.exp(np.array(evidence) - max(evidence))
         return odds @ np.array(runs) / odds.sum()
 

@@ -12,7 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import qr
-from scipy.optimize import least_squares, nnls
+from scipy.optimize import lsq_linear
 
 from plantwide.identification.linear.model import Model, gain_row, slopes, unit_step
 from plantwide.identification.linear.noise import Noise, Whitener
@@ -30,6 +30,22 @@ def basis_of(X: Array, tolerance: float = 1e-7) -> Array:
         return X[:, :0]
     Q, R, _ = qr(X[:, sizes > 0] / sizes[sizes > 0], mode="economic", pivoting=True, check_finite=False)
     return Q[:, np.abs(np.diag(R)) > tolerance]
+
+
+def _nearest_within(z: Array, G: Array, bounds: list[tuple[float, float]]) -> tuple[Array, Array]:
+    """The nearest point at which G z is within the bounds, and orthonormal directions in which they hold it."""
+    sizes = np.linalg.norm(G, axis=1)
+    G, (low, high) = G / sizes[:, None], np.transpose(bounds) / sizes
+    free = G @ z
+    gains = np.clip(free, low, high)
+    if (gains == free).all():
+        return z, G[:0].T
+    inverse = np.linalg.pinv(G)
+    if len(G) > 1:
+        apart = np.maximum(high, np.nextafter(low, np.inf))  # the solver refuses equal bounds
+        gains = np.clip(lsq_linear(inverse, inverse @ free, (low, apart), method="bvls").x, low, high)
+    held = np.isclose(gains, low, atol=0) | np.isclose(gains, high, atol=0)
+    return z + inverse @ (gains - free), np.linalg.qr(G[held].T)[0]
 
 
 @dataclass(frozen=True)
@@ -51,7 +67,10 @@ class Regression:
     at_rest: list[bool]
     inputs: list[int]  # those that may act on this output
     longest_delay: float
-    signs: dict[int, float] = field(default_factory=dict)
+    longest_response: float = np.inf  # beyond it the test cannot tell the inputs apart, or all is known to have settled
+    slowest: float = np.inf  # the longest time constant that is allowed
+    gain_bounds: dict[int, tuple[float, float]] = field(default_factory=dict)  # by input
+    sample_time: float = 1.0  # the bounds on a ramp's slope are for each unit of time
     noise: Noise = field(default_factory=Noise)
     trend: bool = False
     fading: list[Term] = field(default_factory=list)  # whose free responses may start a stretch
@@ -94,6 +113,18 @@ class Regression:
     def columns(self, term: Term) -> Array:
         return self.gathered([term.columns(u) for u in self.u])
 
+    def simulated(self, model: Model) -> Array:
+        return self.gathered([model.simulate(u) for u in self.u])
+
+    def bounds_of(self, j: int, ramps: bool) -> tuple[float, float]:
+        """On input j's gain, or on its slope for each sample."""
+        low, high = self.gain_bounds.get(j, (-np.inf, np.inf))
+        return (low * self.sample_time, high * self.sample_time) if ramps else (low, high)
+
+    def may_be_zero(self, j: int) -> bool:
+        low, high = self.bounds_of(j, False)
+        return low <= 0 <= high
+
     @cached_property
     def _rows(self) -> list[slice]:
         return [slice(a, b) for a, b in pairwise(np.cumsum([0, *map(len, self.read)]))]
@@ -124,6 +155,10 @@ class Regression:
         whiteners = [Whitener(self.noise, self.gaps[rows]) for rows in self._rows]
         return [basis_of(whiten(block), 1e-5) for whiten, block in zip(whiteners, self.nuisances, strict=True)]
 
+    @cached_property
+    def _plain_bases(self) -> list[Array]:
+        return [basis_of(block, 1e-5) for block in self.nuisances]
+
     @property
     def n_nuisances(self) -> int:
         return sum(Q.shape[1] for Q in self._nuisance_bases)
@@ -131,8 +166,8 @@ class Regression:
     def beside(self, others: Array) -> "Regression":
         """The same with further columns to fit. It shares all that was worked out."""
         twin = replace(self, others=others)
-        twin.__dict__.update({name: getattr(self, name) for name in ("read", "readings", "_rows", "_whitener")})
-        twin.__dict__["_nuisance_bases"] = self._nuisance_bases
+        shared = ("read", "readings", "_rows", "_whitener", "_nuisance_bases")
+        twin.__dict__.update({name: getattr(self, name) for name in shared})
         return twin
 
     def clean(self, X: Array) -> Array:
@@ -171,64 +206,65 @@ class Regression:
         ridge = np.diag(np.maximum(firmness / sizes, 1e-6))  # keeps columns that are alike from cancelling each other
         Q, R = qr(np.vstack([X / sizes, ridge]), mode="economic", check_finite=False, overwrite_a=True)
         z, inverse = Q[: len(X)].T @ target, np.linalg.inv(R)
-        rows = [sign * gain_row(terms, j) / sizes @ inverse for j, sign in self.signs.items()]
-        if G := [row / np.linalg.norm(row) for row in rows if row.any()]:
-            z = z + np.transpose(G) @ nnls(np.transpose(G), -z)[0]  # the nearest point at which G z >= 0
+        basis = Q[: len(X)]
+        rows = {j: gain_row(terms, j) / sizes @ inverse for j in self.gain_bounds}
+        if bounded := [j for j, row in rows.items() if row.any()]:
+            bounds = [self.bounds_of(j, any(term.integrates and j in term.owners for term in terms)) for j in bounded]
+            z, held = _nearest_within(z, np.array([rows[j] for j in bounded]), bounds)
+            basis = basis - basis @ held @ held.T
         coefficients = inverse @ z / sizes
         errors, firm = target - X @ coefficients, firmness > 0
         count = sum(len(term.theta) + 2 * term.firmness.any() for term in terms) + int((~firm).sum())
         evidence = 2 * np.log(np.abs(np.diag(R)) / np.diag(ridge))[firm].sum()
         score = self.score(errors @ errors + np.sum((firmness * coefficients) ** 2), int(count)) + evidence
-        return Fit(Model(terms, coefficients, self.n_u), errors, score, Q[: len(X)])
+        return Fit(Model(terms, coefficients, self.n_u), errors, score, basis)
 
-    def sensitivities(self, model: Model) -> Array:
-        """Cleaned columns, one for each nonlinear parameter."""
+    def slopes(self, model: Model) -> Array:
+        """How the simulated readings change with each nonlinear parameter."""
         columns = [column for term, own in model.parts() for column in slopes(term, own, self.columns)]
-        return self.clean(np.array(columns).reshape(-1, len(self.readings)).T)
+        return np.array(columns).reshape(-1, len(self.readings)).T
 
     def refine(self, terms: list[Term], most_steps: int = 30, tolerance: float = 0.02) -> Fit:
-        """Variable projection with Kaufman's Jacobian. It stops when a step gains less score than `tolerance`."""
-        sizes = np.cumsum([len(term.theta) for term in terms])
-        if not len(terms) or not sizes[-1]:
+        """Levenberg-Marquardt on the variable projection. It stops when a step gains less score than `tolerance`."""
+        ends = np.cumsum([len(term.theta) for term in terms])
+        if not len(terms) or not ends[-1]:
             return self.solve(terms)
         bounds = [term.bounds(self.longest_delay, self.longest_lag) for term in terms]
         low, high = (np.concatenate([pair[i] for pair in bounds]) for i in (0, 1))
-        start = np.clip(np.concatenate([term.theta for term in terms]), low + 1e-7, high - 1e-7)
-        last: dict[bytes, Fit] = {}
 
-        def fit_at(shift: Array) -> Fit:
-            if (key := shift.tobytes()) not in last:
-                thetas = np.split(np.clip(start + shift - 1, low, high), sizes[:-1])
-                last.clear()
-                last[key] = self.solve([term.at(theta) for term, theta in zip(terms, thetas, strict=True)])
-            return last[key]
+        def fit_at(theta: Array) -> Fit:
+            parts = zip(terms, np.split(np.clip(theta, low, high), ends[:-1]), strict=True)
+            return self.solve([term.at(own).no_slower_than(self.slowest) for term, own in parts])
 
-        def jacobian(shift: Array) -> Array:
-            fit = fit_at(shift)
-            J = self.sensitivities(fit.model)
-            return (fit.basis @ (fit.basis.T @ J) - J) / size
-
-        ones = np.ones(len(start))  # the solver's first step is as long as its starting point
-        size = np.sqrt(np.sum(fit_at(ones).errors ** 2) + self._floor)
-        found = least_squares(
-            lambda shift: fit_at(shift).errors / size,
-            ones,
-            jacobian,
-            bounds=(low - start + 1, high - start + 1),
-            ftol=tolerance / len(self.readings),
-            xtol=1e-6,
-            gtol=1e-10,
-            max_nfev=most_steps,
-        )
-        return fit_at(found.x)
+        fit, damping = fit_at(np.concatenate([term.theta for term in terms])), 1e-4
+        for _ in range(most_steps):
+            theta, J = np.concatenate([term.theta for term in fit.terms]), self.clean(self.slopes(fit.model))
+            J -= fit.basis @ (fit.basis.T @ J)
+            descent = J.T @ fit.errors
+            free = ~((theta <= low) & (descent < 0) | (theta >= high) & (descent > 0))
+            H, squares = (J.T @ J)[np.ix_(free, free)], fit.errors @ fit.errors + self._floor
+            scale = np.diag(np.diag(H) + 10 * squares / len(self.readings))  # what the data cannot see moves little
+            for _ in range(6):
+                step = np.zeros(len(theta))
+                step[free] = np.linalg.solve(H + damping * scale, descent[free])
+                if len(self.readings) * (step @ descent) / squares < tolerance / 10:
+                    return fit
+                if (trial := fit_at(theta + step)).score < fit.score:
+                    break
+                damping = max(10 * damping, 1e-3)
+            else:
+                return fit
+            gained, fit, damping = fit.score - trial.score, trial, damping / 8
+            if gained < tolerance:
+                break
+        return fit
 
     def leftovers(self, model: Model) -> Array:
         """The simulation errors as they are, less the nuisances."""
-        return self.without_nuisances(self.readings - self.gathered([model.simulate(u) for u in self.u]))
+        return self.without_nuisances(self.readings - self.simulated(model))
 
     def without_nuisances(self, values: Array) -> Array:
         errors = values.copy()
-        for rows, block in zip(self._rows, self.nuisances, strict=True):
-            Q = basis_of(block, 1e-5)
+        for rows, Q in zip(self._rows, self._plain_bases, strict=True):
             errors[rows] -= Q @ (Q.T @ errors[rows])
         return errors

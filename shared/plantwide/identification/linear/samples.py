@@ -37,8 +37,10 @@ def usual_step(runs: list[Run], names: list[str]) -> float:
 
 
 def stretches_of(
-    run: Run, inputs: list[str], outputs: list[str], step: float, excluded: list[Span], notes: list[str]
+    run: Run, inputs: list[str], outputs: list[str], step: float, excluded: dict[str, list[Span]], notes: list[str]
 ) -> list[Stretch]:
+    """`excluded` is by tag. An input's spans divide the run, and an output's only take out its readings."""
+    readings = [_readings(run, name, excluded[name]) for name in outputs]
     time, known = run.time, [run.good(name) for name in inputs]
     holes = sorted((gap for name in inputs for gap in _holes(run, name, step)), key=lambda gap: gap[0] - gap[1])
     holes = sorted(_united(holes), key=lambda gap: gap[0] - gap[1])
@@ -47,7 +49,7 @@ def stretches_of(
         notes.append(f"{run.data.origin}: the inputs are held through {counted(bridged, 'gap')}, which adds some error")
     start = max(times[0] for times, _ in known)
     tiny = 1e-6 * step
-    cuts = [(a - tiny, b + tiny) for a, b in excluded]
+    cuts = [(a - tiny, b + tiny) for name in inputs for a, b in excluded[name]]
     breaks = _united([(-np.inf, start), *holes[:_MOST_BREAKS], *long, *cuts, (time[-1], np.inf)])
     stretches = []
     for (_, first), (last, _) in pairwise(breaks):
@@ -57,9 +59,17 @@ def stretches_of(
                 raise run.data.error(f"--sample-time {step:g} makes more than the limit of {MAX_SAMPLES} samples")
             grid = _grid(inside, step)
             u = np.column_stack([held(*each, grid, step) for each in known])
-            y = np.column_stack([_read_at(*run.samples(name), grid, step, first, last) for name in outputs])
+            y = np.column_stack([_read_at(*each, grid, step, first, last) for each in readings])
             stretches.append(Stretch(grid, u, y, opens_run=inside[0] <= start))
     return stretches
+
+
+def _readings(run: Run, name: str, excluded: list[Span]) -> tuple[Array, Array]:
+    time, values = run.samples(name)
+    slack = 1e-12 * np.abs(time)  # a change of unit may have moved an end by a rounding
+    for first, last in excluded:
+        values = np.where((time + slack >= first) & (time - slack <= last), np.nan, values)
+    return time, values
 
 
 def whole_run(run: Run, inputs: list[str], outputs: list[str | None], step: float) -> Stretch:

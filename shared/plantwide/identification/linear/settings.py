@@ -11,7 +11,6 @@ MAX_INPUTS = 50
 MAX_OUTPUTS = 200
 
 Method = Literal["low-order", "fir", "arx", "subspace"]
-Outcome = Method | Literal["blend"]
 Positive = Annotated[float, Field(gt=0, le=1e12)]
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 

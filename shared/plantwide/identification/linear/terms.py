@@ -54,6 +54,9 @@ class Term:
     def at(self, theta: Array) -> Self:
         return replace(self, theta=theta)
 
+    def no_slower_than(self, time_constant: float) -> Self:
+        return self
+
 
 def delayed(signal: Array, samples: int) -> Array:
     shifted = np.zeros(len(signal))
@@ -86,7 +89,7 @@ class LowOrder(Term):
     def lag(self) -> float:
         return SHORTEST_LAG if self.shape == "ramp" else float(np.exp(self.theta[int(self.shape != "direct")]))
 
-    @property
+    @cached_property
     def damping(self) -> float:
         return float(np.exp(self.theta[2])) if len(self.theta) == 3 else 1.0
 
@@ -95,10 +98,23 @@ class LowOrder(Term):
         """Those that are stable, in continuous time."""
         if len(self.theta) < 3:
             return np.array([] if self.shape == "ramp" else [-1 / self.lag])
-        root = np.emath.sqrt(self.damping**2 - 1 if abs(self.damping - 1) > 1e-9 else 2e-9)
+        root = (self.damping**2 - 1 if abs(self.damping - 1) > 1e-9 else 2e-9) ** 0.5  # complex if it swings
         return np.array([-1 / (self.damping + root), -(self.damping + root)]) / self.lag
 
-    def _steps(self, t: Array) -> list[Array]:
+    @property
+    def slowest(self) -> float:
+        """The longest time constant."""
+        return float((-1 / self.poles.real).max(initial=0.0))
+
+    def no_slower_than(self, time_constant: float) -> Self:
+        if np.isinf(time_constant) or self.slowest <= time_constant:
+            return self
+        theta = self.theta.copy()
+        theta[int(self.shape != "direct")] -= np.log(self.slowest / time_constant)
+        return self.at(theta)
+
+    def steps(self, t: Array) -> list[Array]:
+        """Each column's step response, at times t after the dead time."""
         T = self.lag
         if len(self.theta) == 3:
             p, q = self.poles
@@ -111,10 +127,9 @@ class LowOrder(Term):
     def columns(self, u: Array) -> Array:
         whole, fraction = divmod(self.delay, 1.0)
         signal = delayed(u[:, self.input], int(whole))
-        a = np.ones(1, complex)
-        for pole in [*np.exp(self.poles), *[1.0] * self.integrates]:
-            a = np.convolve(a, [1.0, -pole])
-        steps = self._steps(np.maximum(np.arange(len(a) + 1) - fraction, 0.0))
+        poles = [*np.exp(self.poles), *[1.0] * self.integrates]
+        a = np.array([1.0, -poles[0]] if len(poles) == 1 else [1.0, -poles[0] - poles[1], poles[0] * poles[1]])
+        steps = self.steps(np.maximum(np.arange(len(a) + 1) - fraction, 0.0))
         tops = (np.convolve(a.real, step - delayed(step, 1))[: len(step)] for step in steps)
         columns = [lfilter(b, a.real, signal) for b in tops]
         return np.array(columns + [signal] * (self.shape == "direct")).T
@@ -154,7 +169,7 @@ class Rational(Term):
 
     @classmethod
     def of(cls, poles: Array, delays: dict[int, int], taps: int) -> "Rational":
-        a, reflections = np.poly(poles).real, []
+        a, reflections = np.atleast_1d(np.poly(poles)).real, []
         while len(a) > 1:
             reflections.append(k := float(np.clip(a[-1], -1 + 1e-9, 1 - 1e-9)))
             a = ((a - k * a[::-1]) / (1 - k * k))[:-1]
@@ -195,8 +210,15 @@ class Rational(Term):
 
     def bounds(self, longest_delay: float, longest_lag: float) -> tuple[Array, Array]:
         most = np.full(len(self.theta), np.arctanh(np.exp(-1 / longest_lag)))
-        most[0] *= 2 if len(most) > 1 else 1
+        most[:1] *= 2 if len(most) > 1 else 1
         return -most, most
+
+    def no_slower_than(self, time_constant: float) -> Self:
+        if np.isinf(time_constant):
+            return self
+        poles = np.roots(self.denominator)
+        shrink = np.minimum(np.exp(-1 / time_constant) / np.maximum(np.abs(poles), 1e-9), 1.0)
+        return self.at(self.of(poles * shrink, self.delays, self.taps).theta) if (shrink < 1).any() else self
 
     @property
     def memory(self) -> float:
@@ -205,38 +227,99 @@ class Rational(Term):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fir(Term):
-    """One input's impulse response as a sum of boxes that start together. With `weights` that rise with a box's
-    length, the penalty is that of the tuned and correlated kernel (Chen, Ohlsson and Ljung 2012).
+class HighOrder(Term):
+    """One input through a dead time and a sum of modes -p/(s - p), for a curve that no low-order shape fits.
 
-    If `smooth`, triangles take the place of the boxes, which gives a spline.
+    A complex pole stands for its pair, and has two columns. `theta` is empty.
     """
 
     input: int
     delay: int
-    lengths: Array
-    weights: Array
-    smooth: bool = False
+    poles: Array  # in continuous time, none below the real axis
+    direct: bool = False  # a further column, with no lag
 
     def columns(self, u: Array) -> Array:
-        total = np.cumsum(delayed(u[:, self.input], self.delay + 1))
-        if not self.smooth:
-            return np.array([total - delayed(total, length) for length in self.lengths]).T
-        area = delayed(np.cumsum(total), 1)
-        return np.array([total - (area - delayed(area, length)) / length for length in self.lengths]).T
+        signal, columns = delayed(u[:, self.input], self.delay), []
+        for pole in self.poles:
+            mode = lfilter([0.0, -np.expm1(pole)], [1.0, -np.exp(pole)], signal)
+            columns += [mode.real, mode.imag] if pole.imag else [mode.real]
+        return np.array(columns + [signal] * self.direct).T
+
+    def numerator(self, coefficients: Array, slope: float | None = None) -> Array:
+        """In s, over the product of (1 - s/p). A `slope` adds slope/s, and s is then a factor of that product too."""
+        numerator, denominator, left = np.zeros(1), np.ones(1), list(coefficients)
+        for pole in self.poles:
+            if pole.imag:
+                weight = left.pop(0) - 1j * left.pop(0)
+                top, bottom = np.array([-(weight / pole.conjugate()).real, weight.real]), _quadratic(pole)
+            else:
+                top, bottom = np.array([left.pop(0)]), np.array([-1 / pole.real, 1.0])
+            numerator = np.polyadd(np.convolve(numerator, bottom), np.convolve(top, denominator))
+            denominator = np.convolve(denominator, bottom)
+        numerator = np.polyadd(numerator, sum(left) * denominator)
+        if slope is not None:
+            numerator = np.polyadd(np.append(numerator, 0.0), slope * denominator)
+        return np.append(np.trim_zeros(numerator[:-1], "f"), numerator[-1])
 
     @property
     def owners(self) -> Array:
-        return np.full(len(self.lengths), self.input)
+        return np.full(len(self.gains), self.input)
 
-    @property
+    @cached_property
     def gains(self) -> Array:
-        return (self.lengths + 1) / 2 if self.smooth else self.lengths.astype(float)
-
-    @property
-    def firmness(self) -> Array:
-        return self.weights
+        return np.concatenate([*([1.0, 0.0] if pole.imag else [1.0] for pole in self.poles), [1.0] * self.direct])
 
     @property
     def memory(self) -> float:
-        return float(self.delay + self.lengths[-1] + 1)
+        return self.delay + 1 + 9 * float((-1 / self.poles.real).max(initial=0.0))
+
+
+def _quadratic(pole: complex) -> Array:
+    """(1 - s/p) (1 - s/p*)"""
+    return np.array([1.0, -2 * pole.real, abs(pole) ** 2]) / abs(pole) ** 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fir(Term):
+    """One input's step response as straight lines between knots, which are counted from the dead time.
+
+    The rises from knot to knot are `root` times the coefficients. These have a standard normal prior, so root root'
+    is the rises' prior covariance, in units of the noise's variance.
+    """
+
+    input: int
+    delay: int  # -1 for a response within the same sample
+    knots: Array
+    root: Array
+
+    def columns(self, u: Array) -> Array:
+        return rise_columns(u[:, self.input], self.delay + self.knots) @ self.root
+
+    @property
+    def owners(self) -> Array:
+        return np.full(self.root.shape[1], self.input)
+
+    @property
+    def gains(self) -> Array:
+        return self.root.sum(axis=0)
+
+    @property
+    def firmness(self) -> Array:
+        return np.ones(self.root.shape[1])
+
+    @property
+    def memory(self) -> float:
+        return float(self.delay + self.knots[-1] + 1)
+
+
+def spread_knots(length: int, count: int) -> Array:
+    """From 0 to `length`: every sample at first, then ever further apart."""
+    count = min(count, length)
+    return np.append(0, np.arange(count) + np.geomspace(1, length - count + 1, count).round().astype(int))
+
+
+def rise_columns(signal: Array, knots: Array) -> Array:
+    """The outputs of step responses that each rise evenly by one, from one knot to the next."""
+    total = np.cumsum(signal)
+    sums = np.array([delayed(total, knot + 1) for knot in knots])
+    return ((sums[:-1] - sums[1:]) / np.diff(knots)[:, None]).T
