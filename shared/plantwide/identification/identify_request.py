@@ -12,7 +12,7 @@ from plantwide.identification.editing.comments import in_words_of
 from plantwide.identification.linear.export import starter_notes
 from plantwide.identification.linear.result import Identification
 from plantwide.identification.linear.settings import IdentifySettings
-from plantwide.identification.runs import Run, model_time_unit, require_rows
+from plantwide.identification.runs import model_time_unit
 from plantwide.identification.times import TIME_SETTINGS, has_unit, with_plain_times
 from plantwide.reports.files import replacing
 
@@ -23,7 +23,6 @@ def identify_settings(flags: Mapping[str, Any], data: Sequence[Dataset], app: Ap
     is_unit_known = app or data[0].time_unit or (not data[0].timed and has_unit(flags.get("sample_time")))
     settings = IdentifySettings(**with_plain_times(flags, unit))
     excluded = [*settings.exclude, *chain(*settings.exclude_tag.values())]
-    require_rows([Run.of(each, unit, settings.sample_time) for each in data], excluded)
     for time in (time for time in chain(map(flags.get, TIME_SETTINGS), *excluded) if has_unit(time)):
         if not is_unit_known:
             raise data[0].error(f"{quote(time)} has a unit, but the file's times have none; give --time-unit")

@@ -7,6 +7,7 @@ import pytest
 from scipy.signal import lfilter
 
 import plantwide
+from plantwide.application.steady_gains import steady_gains
 
 WORDS = ["identify", "test.csv", "--inputs", "u,v", "--outputs", "y", "--method", "low-order", "--out", "m"]
 
@@ -30,6 +31,12 @@ def test_times_take_units_and_gains_take_values_and_ranges(command, tmp_path):
     assert (settings["gain"], settings["gains"]) == ({"y": {"v": "0"}}, {"y": {"u": [1.5, None]}})
     assert (settings["exclude"], settings["exclude_tag"]) == ([["190", ""]], {"y": [["1 h", "1.1 h"]]})
     assert plantwide.load("m/model.yaml").models["identified"].quality["y"].curves["v"].gain_margin == 0
+
+
+@pytest.mark.parametrize(("known", "gain"), [("1.9", 1.9), ("2.1..3", 2.1), ("0..0", 0)])
+def test_a_known_gain_holds_in_the_model_that_is_written(command, known, gain):
+    assert command(*WORDS, "--gain", f"y:u={known}", "--gain", "y:v=0").exit_code == 0
+    assert steady_gains(plantwide.load("m/model.yaml"), "identified")["y"]["u"].value == pytest.approx(gain, abs=1e-4)
 
 
 @pytest.mark.parametrize(
