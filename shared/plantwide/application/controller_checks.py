@@ -167,8 +167,13 @@ def _estimator_problems(refs: References, controller: Controller, place: Place) 
         if isinstance(model, Equations):
             hidden += [name for name in model.parameters if name not in app.system(controller.model).sizes]
         yield from refs.listed((*place, "parameters"), estimator.parameters, hidden, "a parameter or an unmeasured DV")
+    if estimator.disturbance == "load":
+        states += controller.cvs
+        if controller.batch or (controller.type == "nonlinear" and isinstance(model, Equations)):
+            yield Problem((*place, "disturbance"), "a load is for linear controllers; use the input disturbance")
     if model is not None:
-        yield from refs.keyed((*place, "state_noise"), estimator.state_noise, states, "a state of an equations model")
+        what = "a state of an equations model" + ", nor a CV" * (estimator.disturbance == "load")
+        yield from refs.keyed((*place, "state_noise"), estimator.state_noise, states, what)
     for key, kinds in _ESTIMATOR_KEYS.items():
         if getattr(estimator, key) and estimator.type not in kinds:
             yield Problem((*place, key), f"this is used only with type: {' or '.join(kinds)}")

@@ -11,6 +11,7 @@ from plantwide.application.grammar import Node
 from plantwide.application.models import Equations, StateSpace
 from plantwide.control import defaults
 from plantwide.control.disturbances import Disturbance, choose_disturbances, disturbance_matrices
+from plantwide.control.load_model import with_load_states
 from plantwide.coordination.layout import ControllerLayout
 from plantwide.messages import Array, ModelVariant
 from plantwide.models.building import Linearised, linear_form, linearise
@@ -38,11 +39,16 @@ class AugmentedModel:
         x = Xw w + Xd d + V a        y = Gw w + Gd d + H a        provided that the imbalance Rw w + Rd d is 0.
 
     With gain multipliers, `base` is the model without them. It lends its timing, scales and disturbances, so that an
-    estimator's state carries over.
+    estimator's state carries over. With `point`, a nonlinear controller's model is linearised at those states and
+    inputs, in place of the nominal ones.
     """
 
     def __init__(
-        self, controller: ControllerLayout, variant: ModelVariant, base: "AugmentedModel | None" = None
+        self,
+        controller: ControllerLayout,
+        variant: ModelVariant,
+        base: "AugmentedModel | None" = None,
+        point: dict[str, float] | None = None,
     ) -> None:
         self.controller = controller
         self.variant = variant
@@ -55,10 +61,16 @@ class AugmentedModel:
         self.formulas = self._read_formulas()
 
         with errors_located_at("models", self._model_name):
-            self.linearised = self._linearise()
+            self.linearised = self._linearise(point or {})
             self.timing: Timing = base.timing if base else timing_of(self.linearised.model)
             self.scales: Scales = base.scales if base else self._scales()
             with_parameters = self._scaled_model()
+            self.loaded_cvs: Array = np.empty(0, dtype=int)  # those with a load state, which come last in x
+            if controller.spec.estimator.disturbance == "load":
+                with_parameters, self.loaded_cvs = with_load_states(
+                    with_parameters, self.timing, controller.cvs, self.n_u
+                )
+            self.x_scale = np.concatenate([self.scales.x, self.scales.y[self.loaded_cvs]])
             self.model = model = replace(with_parameters, B=with_parameters.B[:, :n_w], D=with_parameters.D[:, :n_w])
             self.steady_state = SteadyState(model)
         self.w_scaling = replace(self.linearised.w, scale=self.scales.w).part(0, n_w)
@@ -83,7 +95,7 @@ class AugmentedModel:
         spec = self.controller.spec
         return Formulas(self.app, self._model_name).read(spec, self.place, ends=bool(spec.batch))
 
-    def _linearise(self) -> Linearised:
+    def _linearise(self, point: dict[str, float]) -> Linearised:
         """Its inputs are w, then the estimated parameters. Its outputs are y, then what the formulas need."""
         app, controller, spec, name = self.app, self.controller, self.controller.spec, self._model_name
         if missing := [output for output in controller.y if output not in app.outputs_of(name)]:
@@ -93,7 +105,7 @@ class AugmentedModel:
             return linear_form(app, name, inputs, controller.y, self.variant.gains)
         if self.formulas:
             outputs = [*controller.y, *(rule.gap for rule in self.formulas.path), *self.formulas.terms]
-            return linearise(app, name, inputs, outputs, {}, for_nmpc=True, batch=bool(spec.batch))
+            return linearise(app, name, inputs, outputs, point, for_nmpc=True, batch=bool(spec.batch))
         operating_point = spec.linearize_at
         if spec.schedule and self.variant.region:
             operating_point = spec.schedule.regions[self.variant.region - 1].linearize_at
@@ -115,7 +127,9 @@ class AugmentedModel:
 
     def _choose_disturbances(self, with_parameters: LinearModel) -> list[Disturbance]:
         of_curves = not isinstance(self.app.models[self._model_name], Equations | StateSpace)
-        return choose_disturbances(with_parameters, self.steady_state, self.controller, self.timing.window, of_curves)
+        return choose_disturbances(
+            with_parameters, self.steady_state, self.controller, self.timing.window, of_curves, self.loaded_cvs
+        )
 
     def _steady_gains(self, B: Matrix, D: Matrix) -> tuple[Matrix, Array, Array]:
         """The steady x, y and imbalance per unit of the inputs that enter through B and D."""
@@ -136,7 +150,12 @@ class AugmentedModel:
     def disturbance_scales(self) -> Array:
         """Engineering units in one scaled unit of each disturbance; for a state, per time unit."""
         per_time = 1 / ((self.timing.window - self.model.memory) * self.app.cycle_time)
-        scales = {"input": self.scales.w, "parameter": self.scales.w, "state": self.scales.x * per_time}
+        scales = {
+            "input": self.scales.w,
+            "parameter": self.scales.w,
+            "state": self.x_scale * per_time,
+            "load": self.x_scale,
+        }
         return np.array(
             [scales.get(disturbance.kind, self.scales.y)[disturbance.index] for disturbance in self.disturbances]
         )
@@ -150,8 +169,8 @@ class AugmentedModel:
         high = np.full(n_x + len(self.disturbances), np.inf)
         if not (ode and isinstance(equations, Equations)):
             return low, high
-        low[:n_x] = (ode.x_low - x0) / self.scales.x
-        high[:n_x] = (ode.x_high - x0) / self.scales.x
+        low[: len(x0)] = (ode.x_low - x0) / self.scales.x
+        high[: len(x0)] = (ode.x_high - x0) / self.scales.x
         for k, disturbance in enumerate(self.disturbances, n_x):
             if disturbance.kind == "parameter" and (parameter := equations.parameters.get(disturbance.name)):
                 if parameter.low is not None:

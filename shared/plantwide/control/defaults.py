@@ -4,6 +4,9 @@ All values are scaled: an MV by its range, and a CV or a state by how far the MV
 a tag's engineering unit. `power` is that of the objective: 2 for squares, 1 for the l1 norm.
 
 The rules and their numbers are our own unless a source is named. Solver tolerances stay beside their algorithms.
+
+The fixed rules come first. Files of format 1 run on them, and a version of format 2 on those for which it stores no
+value, so changing one retunes running plants. The figures of the last section can be improved freely.
 """
 
 import numpy as np
@@ -182,6 +185,17 @@ START_NOISE_CYCLES = 100.0  # cycles' worth of process noise, where no stationar
 UNSETTLED_START_FACTOR = 1e4  # on the covariance, if a CV was unread or no steady state fits: trust the next readings
 UNREAD_VARIANCE = 100  # of a CV never read: far above any noise, so that its first reading is taken whole
 
+# Which disturbances the readings can tell apart
+
+DISTINCT_EFFECT = 0.02  # how much of a disturbance's steady effect must be unlike that of the others
+BARELY_DISTINCT_EFFECT = 1e-6  # the same, in a second pass if the first finds too few
+SMALL_EFFECT = 0.1  # a smaller effect is judged as one of this size
+
+# When an estimator distrusts a reading, or itself
+
+ABSURD_READING = 1e3  # times as far as the MVs can move a CV, in one cycle
+LONGEST_GAP = 100  # skipped cycles, after which it is safer to start again
+
 # Estimators with a fixed gain. A factor is the share of a CV's prediction error that one cycle takes.
 
 BIAS_FACTOR = 1.0  # the whole error at once, as DMC does
@@ -190,3 +204,63 @@ INTEGRATION_FACTORS = 0.3 * 0.5 ** np.arange(12)  # tried in turn, until the est
 # Moving-horizon estimation
 
 MHE_WINDOW = 20  # cycles: enough good readings to outvote an outlier. The arrival cost stands for older ones
+
+# Format 2: the quickest tuning that keeps the margins. studies/tuning searches for it.
+
+MODEL_ERROR = 0.3  # of every gain and dead time: about what a year's drift does to a well-tested model
+IDENTIFIED_MODEL_ERROR = (0.2, 0.6)  # least and most. A test's margins say nothing of how the plant will drift
+MODEL_ERROR_SAFETY = 1.25  # the search allows for this much more, so that the loop settles and is not merely stable
+LEAST_STEADY_FEEDBACK = 0.1  # of what the model promises; a plant that gives less settles too slowly under any tuning
+PEAK_SENSITIVITY = 1.9  # a little below the usual bound of 2, which a finer grid of frequencies must still find kept
+WARNED_PEAK_SENSITIVITY = 2.0
+GENTLE_SPEEDS = (0.6, 0.3)  # of regulator and estimator. What these cannot keep is put down to interaction
+ROOM_OVER_GENTLE = 1.3  # and this much more than their figure is then accepted
+MOST_SLOWED_BY_NOISE = 10.0  # a tight move limit is no reason to stop controlling
+PACE_OVER_NEIGHBOURS = 1.5  # the most that a CV may outrun the CVs which share its MVs
+ASSUMED_NOISE = 0.005  # where nobody has measured it: an ordinary analyser or a noisy transmitter
+LEAST_MEASURED_NOISE = 1e-4  # data from a simulator have none, and a Kalman filter needs some
+NOISE_SHARE_OF_MOVE_LIMIT = 0.2  # as a standard deviation, so that noise alone all but never makes a full-size move
+WARNED_NOISE_SHARE = 1 / 3
+TRIAL_UPSET = 0.1  # of an MV's range, as a standard deviation: large enough to change which limits hold
+
+CROSSOVER_TIMES_DEAD_TIME = 0.5  # of a PI loop by Skogestad's SIMC rules, with the time constant set to the dead time
+CROSSOVER_PHASE_LAG = np.pi / 2 + CROSSOVER_TIMES_DEAD_TIME  # of the plant there, if a lag or a ramp dominates
+REGULATOR_SPEEDS = (3.0, 1.0, 5.0, 1.7, 0.6, 0.35, 0.2, 0.1, 0.05)  # bandwidths over that crossover, in the order tried
+ESTIMATOR_SPEEDS = 1.2 ** np.arange(-20, 14)
+USUAL_SPEED = 1.0  # where the search starts
+HIGHEST_BANDWIDTH = 2.0  # radians per cycle, at which a regulator is all but deadbeat
+BANDWIDTH_TIMES_SETTLING = 4.0  # a first guess, as for one lag
+LOAD_POLE_SPREAD = 2.0  # between the estimator's two poles; closer ones overshoot, and wider ones creep
+LEAST_MOVE_WEIGHT_SHARE = 0.1  # of the mean, so that a weak MV is not swung about to do a strong one's work
+LIMIT_FACTORS = (1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)  # a limit's weight over its CV's
+UNTRIED_LIMIT_FACTOR = 10.0  # where no loop was found on which to try them
+ROOM_FOR_LIMITS = np.array([1.0, np.inf, 1.0])  # a CV that is past its limit may have more noise than a PI loop's
+NEARBY_MOVE_FACTORS = (0.3, 1.0, 3.0, 10.0, 30.0)  # on the fixed rules, for nonlinear controllers and unstable plants
+NEARBY_ESTIMATOR_SPEEDS = (0.35, 0.5, 0.7, 1.0, 1.4)
+
+
+def model_error(margins: list[float]) -> float:
+    """From each identified CV's widest gain margin, as a share of its largest gain. One poor CV does not slow all."""
+    return round(float(np.clip(np.median(margins), *IDENTIFIED_MODEL_ERROR)), 2) if margins else MODEL_ERROR
+
+
+def common_errors(error: float) -> list[tuple[float, float]]:
+    """Factors on all gains, with shares of all dead times. Alone, at 0.3, they are a factor of 2 and 50 %."""
+    gain, delay = 1 + error / MODEL_ERROR, min(error / MODEL_ERROR / 2, 1.0)
+    together = [(1 + error, error), (1 + error, -error), (1 - error, error)]
+    return [(gain, 0.0), (1.0, delay), *together, (1.0, -delay), (1 / gain, 0.0)]
+
+
+def noise_allowance(gain_at_crossover: Array, peak_gain: Array) -> Array:
+    """The standard deviation of moves for noise of 1: up to 1.5 times a SIMC PI's, or half the noise over the gain.
+
+    The PI's gain is about 1 / |G| at its crossover less 1.4 / the plant's gain, which is up to a quarter too high.
+    Its moves follow the difference of two readings, and the mean size of a move is 0.8 standard deviations.
+    """
+    pi_gain = (1 / gain_at_crossover - 1.4 / peak_gain) / 1.25
+    return 0.95 * np.maximum(1.5 * np.sqrt(2) * pi_gain, 0.5 / 0.8 / peak_gain)
+
+
+def setpoint_cost(regulator_speed: float) -> float:
+    """Added to the logarithm of the error after a load. After a setpoint change only the regulator counts."""
+    return 0.3 * np.log(1 + 2 / regulator_speed)

@@ -19,9 +19,6 @@ from plantwide.models.steady_state import SteadyState
 from plantwide.solvers.matrices import Matrix, dense
 from plantwide.solvers.riccati import riccati
 
-_DISTINCT = 0.02  # how much of a disturbance's steady effect must be unlike that of the others
-_BARELY_DISTINCT = 1e-6  # the same, in a second pass if the first finds too few
-_SMALL_EFFECT = 0.1  # a smaller effect is judged as one of this size
 _VISIBLE = 1e-7  # the least singular value with which the CVs show an integrator
 
 
@@ -29,13 +26,18 @@ _VISIBLE = 1e-7  # the least singular value with which the CVs show an integrato
 class Disturbance:
     """Where one disturbance enters."""
 
-    kind: str  # parameter, input, output, state or innovation
-    index: int  # among the model's inputs, outputs or states, as the kind says
+    kind: str  # parameter, input, output, state, load or innovation
+    index: int  # among the model's inputs, outputs or states, as the kind says; a load's is that of its state
     name: str
 
 
 def choose_disturbances(
-    model: LinearModel, steady_state: SteadyState, controller: ControllerLayout, window: int, of_curves: bool
+    model: LinearModel,
+    steady_state: SteadyState,
+    controller: ControllerLayout,
+    window: int,
+    of_curves: bool,
+    loaded_cvs: Array,
 ) -> list[Disturbance]:
     """Takes candidates in the order of preference, and keeps each that the readings can tell from those before it.
 
@@ -59,6 +61,11 @@ def choose_disturbances(
     ]
     if kind == "output":
         candidates = on_outputs
+    elif kind == "load":
+        first_load = model.n_x - len(loaded_cvs)
+        loads = _disturbances_at("load", [controller.cvs[i] for i in loaded_cvs], first_load)
+        on_ramps = [disturbance for disturbance in on_states if disturbance.index < first_load]
+        candidates = loads + (on_ramps if of_curves else on_inputs + on_ramps) + on_outputs
     elif kind == "auto" and of_curves:
         candidates = on_states + on_outputs
     else:
@@ -108,13 +115,13 @@ def _without_slow_modes(effects: Array, candidates: list[Disturbance]) -> Array:
 def _independent(candidates: list[Disturbance], effects: Array, basis: Array, count: int) -> list[Disturbance]:
     """Gram-Schmidt: the first `count` candidates whose effects, in columns, add a direction to `basis`."""
     chosen: list[Disturbance] = []
-    for threshold in (_DISTINCT, _BARELY_DISTINCT):
+    for threshold in (defaults.DISTINCT_EFFECT, defaults.BARELY_DISTINCT_EFFECT):
         for disturbance, effect in zip(candidates, effects.T, strict=True):
             if len(chosen) == count:
                 return chosen
             new_part = effect - basis @ (basis.T @ effect)
             new_size = np.linalg.norm(new_part)
-            if new_size > threshold * max(float(np.linalg.norm(effect)), _SMALL_EFFECT):
+            if new_size > threshold * max(float(np.linalg.norm(effect)), defaults.SMALL_EFFECT):
                 chosen.append(disturbance)
                 basis = np.column_stack([basis, new_part / new_size])
     return chosen
@@ -128,6 +135,8 @@ def disturbance_matrices(
     to_inputs = _selection(disturbances, "input", n_w) + _selection(disturbances, "parameter", n_w)
     response_cycles = window - model.memory  # a disturbance on a state adds up over these
     Bd = model.B @ to_inputs + _selection(disturbances, "state", model.n_x) / response_cycles
+    to_loads = _selection(disturbances, "load", model.n_x)
+    Bd = Bd + to_loads - model.A @ to_loads  # so that a load state settles at its disturbance
     Cd = model.D @ to_inputs + _selection(disturbances, "output", n_y) + _selection(disturbances, "innovation", n_y)
     if any(disturbance.kind == "innovation" for disturbance in disturbances):
         K = model.innovation[:, :n_cv] if model.innovation is not None else _predictor_gain(model, n_cv)

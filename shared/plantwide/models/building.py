@@ -53,12 +53,18 @@ def linearise(
     for_nmpc: bool = False,
     batch: bool = False,
 ) -> Linearised:
-    """An equations model at its steady state. NMPC uses no transforms, and can do without a steady state."""
+    """An equations model at its steady state. NMPC uses no transforms, and can do without a steady state.
+
+    `at` has the inputs that differ from nominal. If it has the states too, they are taken as they are.
+    """
     ode = compile_ode(app, model, inputs, outputs, smooth=for_nmpc)
     w0 = np.array([at[name] if name in at else nominal(app, name, model) for name in inputs])
     ode = replace(ode, dae=replace(ode.dae, home=np.concatenate([ode.x_listed, w0, ode.p_listed])))
     try:
-        x0 = ode.x_listed if batch else steady_state(ode, w0)
+        if ode.states and at.keys() >= set(ode.states):
+            x0 = np.array([at[name] for name in ode.states])
+        else:
+            x0 = ode.x_listed if batch else steady_state(ode, w0)
     except ModelError:
         if not for_nmpc:
             raise

@@ -9,6 +9,7 @@ from plantwide.models.linear import LinearModel
 from plantwide.solvers.matrices import Matrix, components, dense
 
 _INTEGRATING = 1e-10  # a singular value of I - A this small marks an integrating mode
+_LEAST_RAMP_GAIN = 1e-7  # of an output on an integrator's level
 
 
 class SteadyState:
@@ -27,6 +28,7 @@ class SteadyState:
         self.V, self.W = _null_spaces(model, I_minus_A)
         self.n_a = self.V.shape[1]
         self.H = dense(model.C @ self.V)  # the outputs per unit of a
+        self.integrating_outputs = np.abs(self.H).max(axis=1, initial=0.0) > _LEAST_RAMP_GAIN  # of a scaled model
         self.rates = self.H @ np.linalg.pinv(self.W.T @ self.V, rcond=1e-9)  # their slopes per unit of imbalance
         bordered = sparse.block_array([[I_minus_A, sparse.csr_array(self.W)], [sparse.csr_array(self.V.T), None]])
         self._lu = splu(sparse.csc_array(bordered)) if model.n_x else None

@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from plantwide.control import defaults
 from plantwide.control.augmented_model import AugmentedModel
 from plantwide.control.estimation.outages import outages_after, share_seen
 from plantwide.messages import Array, Estimate, FilterState, Measurement, Window
 from plantwide.models.errors import ModelError
 
-_ABSURD = 1e3  # times as far as the MVs can move a CV, in one cycle
-LONGEST_GAP = 100  # skipped cycles, after which it is safer to start again
 _CHECKSUM_BYTES = 4
 
 
@@ -35,7 +34,7 @@ class Estimator(ABC):
             ]
         )
         # Each state is saved with a checksum of what x and d stand for, followed by the scales of [x; d; w].
-        self._scales = np.concatenate([augmented.scales.x, augmented.disturbance_scales, augmented.w_scaling.scale])
+        self._scales = np.concatenate([augmented.x_scale, augmented.disturbance_scales, augmented.w_scaling.scale])
         structure = repr((augmented.model.n_x, self._disturbance_names)).encode()
         self._checksum = zlib.crc32(structure).to_bytes(_CHECKSUM_BYTES)
         self._scaling = self._checksum + self._scales.tobytes()
@@ -50,7 +49,7 @@ class Estimator(ABC):
         predicted = None
         detail = ""
         absurd: list[int] = []
-        if state is not None and 0 < inputs.cycle - state.cycle <= LONGEST_GAP:
+        if state is not None and 0 < inputs.cycle - state.cycle <= defaults.LONGEST_GAP:
             returned = [j for j in state.outages if j not in inputs.unread and w[j] != state.w[j]]
             for j in returned:
                 state = self._after_outage(state, j, w[j])
@@ -86,10 +85,10 @@ class Estimator(ABC):
 
     def _absurd_readings(self, state: FilterState, y: Array) -> list[int]:
         """The CVs whose readings are further from the last estimate than any plant could have gone."""
-        if not (np.abs(y) > _ABSURD).any():
+        if not (np.abs(y) > defaults.ABSURD_READING).any():
             return []
         last = self.outputs(state.x, state.w, state.d)[: len(y)]
-        return np.flatnonzero(np.abs(y - last) > _ABSURD * (1 + np.abs(last))).tolist()
+        return np.flatnonzero(np.abs(y - last) > defaults.ABSURD_READING * (1 + np.abs(last))).tolist()
 
     def _finite_outputs(self, x: Array, w: Array, d: Array, message: str) -> Array:
         y = self.outputs(x, w, d)
@@ -102,7 +101,7 @@ class Estimator(ABC):
         linearised = self.augmented.linearised
         if not linearised.ode:
             return {}
-        values = linearised.x0 + x * self.augmented.scales.x
+        values = linearised.x0 + x[: len(linearised.x0)] * self.augmented.scales.x
         return dict(zip(linearised.ode.states, values.tolist(), strict=True))
 
     def _after_outage(self, state: FilterState, j: int, value: float) -> FilterState:

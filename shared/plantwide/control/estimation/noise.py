@@ -38,9 +38,23 @@ def _state_noise(augmented: AugmentedModel) -> Array:
     default = defaults.state_noise(batch=bool(augmented.controller.spec.batch))
     sigma = np.where(augmented.model.uncertain, default, 0.0)
     if augmented.linearised.ode:
-        for i, name in enumerate(augmented.model.states):
-            sigma[i] = stated[name] / augmented.scales.x[i] if name in stated else default
+        for i, name in enumerate(augmented.linearised.ode.states):
+            sigma[i] = stated[name] / augmented.scales.x[i] if name in stated else sigma[i]
+    if augmented.controller.spec.estimator.disturbance == "load":
+        for i, cv in enumerate(augmented.controller.cvs):
+            states, gain = own_states(augmented, i)
+            if cv in stated and gain:
+                sigma[states] = stated[cv] * augmented.cv_slope[i] / gain
     return sigma
+
+
+def own_states(augmented: AugmentedModel, i: int) -> tuple[Array, float]:
+    """The uncertain states that bear a CV's name, which are its load or its integrator, and the CV's gain on them."""
+    model, cv = augmented.model, augmented.controller.cvs[i]
+    shown = model.C.indices[model.C.indptr[i] : model.C.indptr[i + 1]]
+    gains = model.C.data[model.C.indptr[i] : model.C.indptr[i + 1]]
+    own = np.array([model.uncertain[k] and model.states[k - model.n_history] == cv for k in shown], dtype=bool)
+    return shown[own], float(np.linalg.norm(gains[own]))
 
 
 def _drift_covariance(augmented: AugmentedModel) -> Array:

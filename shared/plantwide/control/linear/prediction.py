@@ -19,14 +19,14 @@ class Prediction:
     It is linear, so a prediction is the free response, with the MVs held, plus the forced response to the moves.
     """
 
-    def __init__(self, augmented: AugmentedModel) -> None:
+    def __init__(self, augmented: AugmentedModel, largest_exact_tail: int = defaults.LARGEST_EXACT_TAIL) -> None:
         spec = augmented.controller.spec
         self.augmented = augmented
         self.block_ends = block_ends(augmented)  # (blocks,) cycles from now
         self.block_lengths = np.diff(self.block_ends, prepend=0)
 
         # For a large model or the l1 objective the tail is not a Riccati matrix, but more points beyond the horizon.
-        suits_riccati = augmented.model.n_x <= defaults.LARGEST_EXACT_TAIL or augmented.timing.unstable
+        suits_riccati = augmented.model.n_x <= largest_exact_tail or augmented.timing.unstable
         self.exact_tail = spec.terminal == "tail" and spec.objective == "squared" and suits_riccati
         points = _coincidence_points(augmented, len(self.block_ends))
         if spec.terminal == "tail" and not self.exact_tail:

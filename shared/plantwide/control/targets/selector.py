@@ -11,8 +11,6 @@ from plantwide.control.targets.explanation import explain_target
 from plantwide.control.targets.stages import TargetSolution, mv_bounds
 from plantwide.messages import Array, ControlInputs, Status, SteadyPoint, Target
 
-_LEAST_RAMP_GAIN = 1e-7  # of a CV on an integrator's level, scaled
-
 
 class TargetSelector(ABC):
     """Chooses the steady state (x, u, y) to which the regulator takes the plant.
@@ -24,8 +22,7 @@ class TargetSelector(ABC):
     def __init__(self, augmented: AugmentedModel) -> None:
         self.augmented = augmented
         self.scaled_tuning = ScaledTuningCache(augmented)
-        integrator_gains = np.abs(augmented.steady_state.H[: augmented.n_cv]).max(axis=1, initial=0.0)
-        self.ramps = np.flatnonzero(integrator_gains > _LEAST_RAMP_GAIN)  # the CVs that integrate
+        self.ramps = np.flatnonzero(augmented.steady_state.integrating_outputs[: augmented.n_cv])
 
     def step(self, state: Any, inputs: ControlInputs) -> tuple[Any, Target]:
         """The best steady state for the estimated disturbances, with the other inputs where their forecast ends.

@@ -1,0 +1,181 @@
+"""A tuning from two numbers: the speed of the regulator, and that of the estimator. The rules are our own.
+
+A speed is a bandwidth over each CV's own pace, so the same two numbers suit fast and slow CVs alike.
+"""
+
+import numpy as np
+
+from plantwide.application.models import Arx, Equations, StateSpace
+from plantwide.control import defaults
+from plantwide.control.augmented_model import AugmentedModel
+from plantwide.control.estimation.noise import noise_of, own_states
+from plantwide.control.scaled_tuning import ScaledTuning
+from plantwide.coordination.settings import Settings
+from plantwide.messages import Array, ControllerTuning
+from plantwide.studies.tuning.closed_loop import lab_delays
+from plantwide.studies.tuning.frequency_model import FrequencyModel
+from plantwide.studies.tuning.loops import Keys
+from plantwide.studies.tuning.steady_effects import ramps_of, steady_effects
+
+_NO_EFFECT = 1e-30
+
+
+def takes_loads(augmented: AugmentedModel) -> bool:
+    """Whether `load` can be the disturbance: the file leaves the estimator to us, and each ramp is one CV's own."""
+    controller, estimator = augmented.controller, augmented.controller.spec.estimator
+    left_to_us = estimator.type == "kalman" and estimator.disturbance == "auto"
+    if not left_to_us or estimator.drift or estimator.state_noise or estimator.parameters:
+        return False
+    shares_states = any(
+        isinstance(augmented.app.models[name], Equations | StateSpace | Arx) for name in controller.models
+    )
+    return not (controller.kind == "nmpc" or augmented.timing.unstable or (shares_states and augmented.timing.ramps))
+
+
+def reading_noise(augmented: AugmentedModel) -> Array:
+    """(n_cv,) scaled standard deviations: as stated, else as identification measured them, else as assumed."""
+    controller = augmented.controller
+    quality = augmented.app.models[controller.models[0]].quality
+    levels = np.full(augmented.n_cv, defaults.ASSUMED_NOISE)
+    for i, cv in enumerate(controller.cvs):
+        measured = quality[cv].noise if cv in quality else None
+        if cv in controller.spec.estimator.noise:
+            levels[i] = controller.spec.estimator.noise[cv] * augmented.cv_slope[i]
+        elif measured is not None:
+            levels[i] = max(measured * augmented.cv_slope[i], defaults.LEAST_MEASURED_NOISE)
+    return levels
+
+
+def move_limits(augmented: AugmentedModel, tuning: ControllerTuning) -> Array:
+    """(n_u,) scaled, the tighter of up and down; inf for none."""
+    return np.fmin(np.fmin(tuning.mv("max_move_up"), tuning.mv("max_move_down")), np.inf) * augmented.mv_slope
+
+
+class Candidates:
+    """Gives only keys that the file leaves out, in engineering units and to three digits."""
+
+    def __init__(self, model: FrequencyModel) -> None:
+        self.model = model
+        self.augmented = augmented = model.augmented
+        self.stated = Settings(augmented.app).tuning(augmented.controller, 0)
+        self.by_rule = ScaledTuning(augmented, self.stated)  # format 1's
+        self.controlled = self.by_rule.tracked | self.by_rule.limited
+        weights = [self.stated.cv(key) for key in ("weight", "inside_weight", "limit_weight")]
+        weights += [self.stated.mv(key) for key in ("move_weight", "rest_weight")]
+        self._some_weight_is_stated = not np.isnan(np.concatenate(weights)).all()
+        self.paces = self._paces()
+
+    def _paces(self) -> Array:
+        """(n_cv,) the bandwidth at a speed of 1: the crossover, unless the move limit or slower CVs hold it back.
+
+        A CV that is corrected much faster than those which share its MVs upsets them with every correction.
+        """
+        model, augmented = self.model, self.augmented
+        move_limit = move_limits(augmented, self.stated)[model.strongest_mvs]
+        moves = reading_noise(augmented) * model.frequencies[:, None] / (np.abs(model.main_curves) + _NO_EFFECT)
+        shares = np.log(np.maximum.accumulate(moves, axis=0) / np.minimum(move_limit, 1 / _NO_EFFECT))
+        calm = [
+            np.interp(np.log(defaults.NOISE_SHARE_OF_MOVE_LIMIT), each, np.log(model.frequencies)) for each in shares.T
+        ]
+        paces = np.clip(np.exp(calm), model.crossovers / defaults.MOST_SLOWED_BY_NOISE, model.crossovers)
+        reach = augmented.scales.peak_response[: augmented.n_cv] + _NO_EFFECT
+        reach = reach / np.linalg.norm(reach, axis=1, keepdims=True)
+        overlap = np.maximum((reach @ reach.T) ** 2 * self.controlled, np.eye(len(reach)))
+        neighbours = np.exp(overlap @ np.log(paces) / overlap.sum(axis=1))
+        return np.minimum(paces, defaults.PACE_OVER_NEIGHBOURS * neighbours)
+
+    def weights(self, bandwidths: Array, limit_factor: float) -> Keys:
+        """For the regulator's bandwidth on each CV, (n_cv,), in radians per cycle.
+
+        A loop's bandwidth is where an error costs as much as the moves that cause it: q |G|^2 = s frequency^2. The CV
+        weights make that hold for each CV's strongest MV with s = 1, unless a stated weight already sets the scale.
+        """
+        augmented, by_rule = self.augmented, self.by_rule
+        effects = (self.model.magnitudes_at(bandwidths) / bandwidths[:, None]) ** 2
+        counted = self.controlled if self.controlled.any() else ~self.controlled
+        cv_keys = {}
+        if self._some_weight_is_stated:
+            stated = self.stated.cv("weight") / augmented.cv_slope**2
+            q = np.where(stated > 0, stated, defaults.heaviest_weight(stated) or 1.0)
+        else:
+            strongest = effects.max(axis=1)
+            moved = strongest > _NO_EFFECT
+            q = np.where(moved, strongest[counted & moved].min(initial=np.inf) / np.maximum(strongest, _NO_EFFECT), 1.0)
+            q = np.where(np.isfinite(q), q, 1.0)
+            cv_keys = {
+                "weight": q * augmented.cv_slope**2,
+                "concern": 1 / augmented.cv_slope,
+            }  # the target is as before
+        s = q[counted] @ effects[counted]
+        s = np.maximum(s, defaults.LEAST_MOVE_WEIGHT_SHARE * s.mean() or 1.0)
+        rank = np.fmin(*(np.where(np.isfinite(limit), rank, np.inf) for limit, rank in _limits_and_ranks(by_rule)))
+        p = q * limit_factor * np.sqrt(defaults.limit_rank_factor(rank, by_rule.limited))
+        return self._unstated(
+            {"move_weight": s * augmented.mv_slope**2}, cv_keys | {"limit_weight": p * augmented.cv_slope**2}
+        )
+
+    def damped_weights(self, factor: float) -> Keys:
+        """Format 1's, with the move weights multiplied."""
+        return self._unstated({"move_weight": factor * self.by_rule.move_weight * self.augmented.mv_slope**2}, {})
+
+    def _unstated(self, mv_keys: dict[str, Array], cv_keys: dict[str, Array]) -> Keys:
+        controller, keys = self.augmented.controller, {}
+        for tags, stated, chosen in (
+            (controller.u, self.stated.mv, mv_keys),
+            (controller.cvs, self.stated.cv, cv_keys),
+        ):
+            for i, tag in enumerate(tags):
+                keys[tag] = {key: _rounded(values[i]) for key, values in chosen.items() if np.isnan(stated(key)[i])}
+        return {tag: values for tag, values in keys.items() if values}
+
+    @property
+    def can_tune_estimator(self) -> bool:
+        estimator = self.augmented.controller.spec.estimator
+        if estimator.type not in ("kalman", "mhe"):
+            return False
+        return estimator.disturbance == "load" or not (estimator.noise or estimator.drift or estimator.state_noise)
+
+    def noise_levels(self, speed: float) -> Keys:
+        """Loads get the drift for that speed. Other disturbances keep theirs, and the reading noise sets the speed."""
+        if not self.can_tune_estimator:
+            return {}
+        if self.augmented.controller.spec.estimator.disturbance == "load":
+            return self._load_levels(speed)
+        noise = np.sqrt(noise_of(self.augmented).readings) / speed**2 / self.augmented.cv_slope
+        return {"noise": dict(zip(self.augmented.controller.cvs, map(_rounded, noise), strict=True))}
+
+    def _load_levels(self, speed: float) -> Keys:
+        """A load state with the rate 1 / lag, read with noise n, gives a Kalman filter whose poles p1 and p2 satisfy
+
+            p1 p2 = slope drift / n        p1^2 + p2^2 = (state noise / n)^2 + 1 / lag^2
+
+        where slope is the CV's first change for a unit of the disturbance. p1 is the estimator's bandwidth. p2 follows
+        at a distance, but is never slower than the CV itself; where it equals that, the load has become a plain bias.
+        """
+        augmented, cvs = self.augmented, self.augmented.controller.cvs
+        noise = reading_noise(augmented)
+        p1 = speed / (1 / self.paces + lab_delays(augmented) / defaults.CROSSOVER_TIMES_DEAD_TIME)
+        effects = np.abs(steady_effects(augmented, augmented.Gd, augmented.Rd))
+        kept = augmented.model.A.diagonal()
+        levels: Keys = {"noise": dict(zip(cvs, map(_rounded, noise / augmented.cv_slope), strict=True))}
+        levels |= {"drift": {}, "state_noise": {}}
+        for k, disturbance in enumerate(augmented.disturbances):
+            if disturbance.name not in cvs or disturbance.kind not in ("load", "state"):
+                continue
+            i = cvs.index(disturbance.name)
+            rate = 0.0 if ramps_of(augmented)[i] else 1 - kept[disturbance.index]
+            slope = effects[i, k] * (rate or 1.0)
+            if slope and own_states(augmented, i)[1]:
+                p2 = max(rate, p1[i] / defaults.LOAD_POLE_SPREAD)
+                drift = noise[i] * p1[i] * p2 / slope * augmented.disturbance_scales[k]
+                state_noise = noise[i] * np.sqrt((1 - rate) * (p1[i] ** 2 + p2**2 - rate**2)) / augmented.cv_slope[i]
+                levels["drift"][cvs[i]], levels["state_noise"][cvs[i]] = _rounded(drift), _rounded(state_noise)
+        return levels
+
+
+def _limits_and_ranks(tuning: ScaledTuning) -> list[tuple[Array, Array]]:
+    return [(tuning.cv.low, tuning.low_rank), (tuning.cv.high, tuning.high_rank)]
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.3g}")

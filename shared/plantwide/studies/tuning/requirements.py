@@ -1,0 +1,103 @@
+"""What a tuning has to keep, on every loop of a controller. defaults.py has the figures and their reasons."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from plantwide.control import defaults
+from plantwide.messages import Array
+from plantwide.models.errors import ModelError
+from plantwide.studies.tuning.candidates import move_limits, reading_noise
+from plantwide.studies.tuning.closed_loop import ClosedLoop
+from plantwide.studies.tuning.loops import Keys, Loop
+from plantwide.studies.tuning.settling import runs_away
+
+_TINY = 1e-300
+
+
+def noise_over_allowance(loop: ClosedLoop) -> float:
+    """How far noise moves the MVs, over what is allowed beside a PI loop on the same CV.
+
+    Where the MVs must work against each other to move one CV alone, they may move that much more for its noise too.
+    """
+    model, held = loop.model, loop.limit_set.held[loop.used]
+    interaction = np.maximum(np.abs(loop.Q[0]).max(axis=0) * np.abs(model.main_curves[0, loop.used]), 1.0)
+    shares = loop.noise_gains.max(axis=0) / (model.noise_allowances[loop.used] * interaction)
+    return float(shares[held].max(initial=0.0))
+
+
+@dataclass
+class Requirement:
+    """On one loop. `bounds` are on its peak sensitivity, and on its noise beside a PI loop and `max_move`."""
+
+    loop: Loop
+    bounds: Array
+    mismatches: list[int]  # those that it must settle with
+
+    def __post_init__(self) -> None:
+        augmented = self.loop.linearised.augmented
+        self._noise = reading_noise(augmented)
+        self._move_limits = move_limits(augmented, self.loop.limit_set.tuning)
+
+    def measures(self, closed: ClosedLoop) -> Array:
+        of_move_limit = closed.move_noise(self._noise) / self._move_limits[closed.free]
+        return np.array([closed.peak_sensitivity, noise_over_allowance(closed), of_move_limit.max()])
+
+    def settles(self, closed: ClosedLoop) -> bool:
+        if closed.model.augmented.controller.spec.terminal == "none" and runs_away(closed):
+            return False
+        for k in self.mismatches:
+            if not closed.settles_with(self.loop.linearised.difference(k)):
+                self.mismatches.remove(k)
+                self.mismatches.insert(0, k)  # the next tuning is likely to fail on the same one
+                return False
+        return True
+
+
+Tuning = tuple[Keys, Keys]
+"""Weights, and noise levels."""
+
+
+def requirement(loop: Loop, bounds: list[float], gentle: Tuning, slowest: Tuning) -> Requirement | None:
+    """Asks for no more than a gentle tuning achieves, so that one ill-conditioned loop does not bring all to a crawl.
+
+    A mismatch that turns the steady feedback round, or nearly so, is left out in the same way. `check` warns of both.
+    A single loop has no such excuse, and nor has the noise in a loop that is expected: those go down to the slowest.
+    """
+    try:
+        closed = loop.closed(*gentle)
+        single = len(closed.free) == len(closed.used) == 1
+        at_slowest = loop.closed(*slowest) if single else closed
+    except (ModelError, np.linalg.LinAlgError):
+        return None
+    if not len(closed.used):
+        return None
+    found = Requirement(loop, np.array(bounds), [])
+    for k in range(len(loop.linearised.mismatches)):
+        difference = loop.linearised.difference(k)
+        has_feedback = at_slowest.steady_feedback_with(difference) > defaults.LEAST_STEADY_FEEDBACK
+        if has_feedback and at_slowest.settles_with(difference):
+            found.mismatches.append(k)
+    reached = found.measures(at_slowest)
+    if loop.limit_set.expected and not single:
+        reached[2] /= defaults.MOST_SLOWED_BY_NOISE
+    room = np.where(single & (reached < found.bounds), 1.0, defaults.ROOM_OVER_GENTLE)
+    found.bounds = np.maximum(found.bounds, room * reached)
+    return found
+
+
+def judge(requirements: list[Requirement], weights: Keys, noise_levels: Keys) -> float | None:
+    """The mean logarithm of the held CVs' errors after a load, or None for a tuning that breaks a requirement."""
+    closed_loops = []
+    try:
+        for required in requirements:
+            closed_loops.append(required.loop.closed(weights, noise_levels))
+            if not (required.measures(closed_loops[-1]) <= required.bounds).all():
+                return None
+        if not all(required.settles(closed) for required, closed in zip(requirements, closed_loops, strict=True)):
+            return None
+    except (ModelError, np.linalg.LinAlgError):
+        return None
+    expected = [closed for closed in closed_loops if closed.limit_set.expected] or closed_loops
+    errors = np.concatenate([[], *(closed.load_errors for closed in expected)])
+    return float(np.log(errors + _TINY).mean()) if errors.size else 0.0
