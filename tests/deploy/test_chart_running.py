@@ -41,8 +41,12 @@ def test_the_demo_is_under_control_through_an_install_and_a_rolling_upgrade(imag
         answers, done = [], threading.Event()
 
         def be_the_plant():
+            """A tank whose valve takes each move. One that did not would be found stuck, and left alone."""
+            inflow, level = 4.0, 0.9
             while not done.wait(0.2):
-                answers.append(App(endpoints[-1], "tank").cycle({"inflow": 4.0, "level": 0.9}))
+                answers.append(App(endpoints[-1], "tank").cycle({"inflow": inflow, "level": level}))
+                inflow = answers[-1]["moves"]["inflow"]
+                level += 5 * (inflow - 4 * level**0.5) / 200
 
         def roll(going, coming):
             machine.await_ready([coming])

@@ -94,6 +94,7 @@ def test_prometheus_finds_every_replica_and_every_query_has_data(compose, api):
     blender = App(api, "blender")
     ok(blender.put(variant("blender", "{type: simulator}", BLENDER.replace("weight: 100}", "weight: 100, high: 2}"))))
     blender.mode("control")
+    blender.change("temperature", low=90)  # hotter than its supply, so that the panels of alarms have one to show
 
     def scraped():
         return {each["metric"]["service"]: int(each["value"][1]) for each in grafana.query("sum by (service) (up)")}
@@ -103,6 +104,7 @@ def test_prometheus_finds_every_replica_and_every_query_has_data(compose, api):
     wait_until(lambda: grafana.query(served), "work for each replica")
     wait_until(lambda: grafana.query('rate(plantwide_control_seconds_total{application="blender"}[1m]) > 0'))
     wait_until(lambda: grafana.query('plantwide_last_cycle_timestamp_seconds{application="blender"}'))
+    wait_until(lambda: grafana.query('plantwide_alarm{application="blender", kind="cv_limit"}'), "the alarm")
 
     assert [each["title"] for each in grafana.dashboards] == ["Controller", "Plant overview", "Platform health"]
     answers = {each["title"]: grafana.answers(each, application="blender") for each in grafana.dashboards}
@@ -118,12 +120,13 @@ def test_prometheus_finds_every_replica_and_every_query_has_data(compose, api):
 
 def test_the_alerts_work_on_the_real_metrics(compose, api):
     grafana, demo = Grafana(compose), App(api, "reactor-column")
-    names = set(re.findall(r"plantwide_\w+", (ROOT / "infra/prometheus/alerts.yml").read_text()))
-    wait_until(lambda: names <= set(ok(grafana.prometheus.get("/label/__name__/values"))["data"]), "each metric")
     ok(demo.send("PATCH", "/simulator", json={"faults": {"xD": {"type": "bad"}}}))
     (alert,) = wait_until(lambda: grafana.query('ALERTS{alertname="PlantwideBadSignal"}'), "the alert")
     ok(demo.send("PATCH", "/simulator", json={"faults": {"xD": None}}))
     assert (alert["metric"]["application"], alert["metric"]["tag"]) == ("reactor-column", "xD")
+    # Only now, since plantwide_alarm has no series until there has been an alarm.
+    names = set(re.findall(r"plantwide_\w+", (ROOT / "infra/prometheus/alerts.yml").read_text()))
+    wait_until(lambda: names <= set(ok(grafana.prometheus.get("/label/__name__/values"))["data"]), "each metric")
     groups = ok(grafana.prometheus.get("/rules"))["data"]["groups"]
     assert not [rule["lastError"] for group in groups for rule in group["rules"] if rule["health"] == "err"]
 
