@@ -48,8 +48,11 @@ def parts_of(augmented: AugmentedModel) -> list[Part]:
     noisy = np.concatenate([model.uncertain, np.ones(n_d, dtype=bool)])
     uncertain = np.flatnonzero(reachable(A, noisy))
     A, C, Q = A[uncertain][:, uncertain], C[:, uncertain], Q[uncertain][:, uncertain]
+    groups = _coupled_groups(augmented, A, C, Q)
+    if len(uncertain) <= MAX_COUPLED:  # cutting many small parts from a sparse matrix is slow
+        A, C, Q = dense(A), dense(C), dense(Q)
     parts = []
-    for z, cvs in _coupled_groups(augmented, A, C, Q):
+    for z, cvs in groups:
         if len(z) > MAX_COUPLED:
             raise ModelError(
                 f"its disturbances tie {len(z)} states together, and the limit is {MAX_COUPLED}; "

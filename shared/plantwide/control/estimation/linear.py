@@ -33,8 +33,8 @@ class LinearFilter(Estimator):
         self._stationary: list[Array] = []  # each part's stationary covariance, just after a reading
         L = sparse.lil_array((augmented.model.n_x + len(augmented.disturbances), augmented.n_cv))
         with errors_located_at(*augmented.place, "estimator"):
-            self._parts = parts_of(augmented)
-            for part in self._parts:
+            self.parts = parts_of(augmented)
+            for part in self.parts:
                 if self._is_kalman:
                     P = stationary_covariance(part.A, part.C, part.Q, part.r)
                     gain = kalman_gain(P, part.C, part.r)
@@ -52,12 +52,12 @@ class LinearFilter(Estimator):
 
     def covariance(self, memory: Any) -> Array:
         """Of z, just after a reading."""
-        pairs = zip(memory or [None] * len(self._parts), self._stationary, strict=True)
+        pairs = zip(memory or [None] * len(self.parts), self._stationary, strict=True)
         return self._block_diagonal([stationary if P is None else P for P, stationary in pairs])
 
     @property
     def Q(self) -> Array:
-        return self._block_diagonal([part.Q for part in self._parts])
+        return self._block_diagonal([part.Q for part in self.parts])
 
     @property
     def r(self) -> Array:
@@ -65,7 +65,7 @@ class LinearFilter(Estimator):
 
     def _block_diagonal(self, blocks: list[Array]) -> Array:
         whole = np.zeros((self.L.shape[0],) * 2)
-        for part, block in zip(self._parts, blocks, strict=True):
+        for part, block in zip(self.parts, blocks, strict=True):
             whole[np.ix_(part.z, part.z)] = block
         return whole
 
@@ -74,7 +74,7 @@ class LinearFilter(Estimator):
         if not (self._is_kalman and np.isnan(y).any()):
             return x, d, None
         # A part that has not been read yet knows nothing, and takes its first reading whole.
-        pairs = zip(self._parts, self._stationary, strict=True)
+        pairs = zip(self.parts, self._stationary, strict=True)
         return x, d, [P + self._unread_covariance(part, y) for part, P in pairs]
 
     def _unread_covariance(self, part: Part, y: Array) -> Array:
@@ -108,7 +108,7 @@ class LinearFilter(Estimator):
         """The correction of z and the new memory, by the Kalman recursion in each part that is not stationary."""
         correction = stationary_correction.copy()
         covariances: list[Array | None] = []
-        for part, stationary, P in zip(self._parts, self._stationary, memory or [None] * len(self._parts), strict=True):
+        for part, stationary, P in zip(self.parts, self._stationary, memory or [None] * len(self.parts), strict=True):
             read = ~missing[part.cvs]
             if P is None and cycles == 1 and read.all():
                 covariances.append(None)

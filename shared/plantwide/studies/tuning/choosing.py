@@ -117,7 +117,8 @@ class _Search:
         if not self._requirements:
             return _Found(0.0, bandwidths_at(defaults.USUAL_SPEED), min(self._top_rung, _usual_estimator_rung()))
         best = None
-        for trial, speed in enumerate(defaults.REGULATOR_SPEEDS):
+        moves_are_stated = not np.isnan(self.candidates.stated.mv("move_weight")).any()
+        for trial, speed in enumerate(defaults.REGULATOR_SPEEDS[: 1 if moves_are_stated else None]):
             if best is not None and trial >= self._loops.effort.regulator_trials:
                 break
             start = best.estimator_rung if best else _usual_estimator_rung()
@@ -136,7 +137,7 @@ class _Search:
             costs[rung] = judge(self._requirements, weights, self.noise_levels(rung))
             return costs[rung] is not None
 
-        rung = _highest_passing(passes, self._top_rung, min(start, self._top_rung))
+        rung = _highest_passing(passes, self._top_rung, min(start, self._top_rung), self._loops.effort.rungs_apart)
         if rung is None:
             return None
         return _Found((costs[rung] or 0.0) + defaults.setpoint_cost(speed), bandwidths, rung)
@@ -194,10 +195,10 @@ def _usual_estimator_rung() -> int:
     return int(np.searchsorted(defaults.ESTIMATOR_SPEEDS, defaults.USUAL_SPEED))
 
 
-def _highest_passing(passes: Callable[[int], bool], top: int, start: int) -> int | None:
-    """Of 0 to `top`, where all up to some rung pass. It strides out from `start`, and then bisects."""
-    good, bad, rung, stride = -1, top + 1, start, 2
-    while bad - good > 1:
+def _highest_passing(passes: Callable[[int], bool], top: int, start: int, apart: int = 1) -> int | None:
+    """Of 0 to `top`, where all up to some rung pass. It strides out from `start`, and bisects to `apart` rungs."""
+    good, bad, rung, stride = -1, top + 1, start, 2 * apart
+    while bad - good > (apart if good >= 0 else 1):
         if passes(rung):
             good = rung
         else:

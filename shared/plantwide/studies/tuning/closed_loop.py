@@ -13,7 +13,6 @@ from functools import cached_property
 import numpy as np
 
 from plantwide.control.augmented_model import AugmentedModel
-from plantwide.control.estimation.gains import parts_of
 from plantwide.control.estimation.linear import LinearFilter
 from plantwide.messages import Array
 from plantwide.models.frequency import resolvent
@@ -37,11 +36,12 @@ class EstimatorResponse:
     """X(z) = (I - (I - L C) A / z)^-1 L, from unexplained readings to [x; d], for each part of the estimator."""
 
     def __init__(self, augmented: AugmentedModel, z: Array) -> None:
-        self.L = dense(LinearFilter(augmented).L)
+        estimator = LinearFilter(augmented)
+        self.L = dense(estimator.L)
         self._n_z = len(z)
         lateness = z[:, None] ** -lab_delays(augmented).round()
         self._parts = []
-        for part in parts_of(augmented):
+        for part in estimator.parts:
             L = self.L[np.ix_(part.z, part.cvs)]
             response = z[:, None, None] * resolvent(part.A - L @ part.C @ part.A, L, z)
             self._parts.append((part.z, part.cvs, response * lateness[:, None, part.cvs]))

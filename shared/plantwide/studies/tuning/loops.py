@@ -53,6 +53,7 @@ class LinearisedController:
 
     def __init__(self, augmented: AugmentedModel, error: float, effort: Effort, *, for_report: bool) -> None:
         self.augmented = augmented
+        self.model_error = error
         curves = augmented.n_u * augmented.n_cv
         evenly = _EVEN_POINTS_PER_CYCLE_OF_DELAY * augmented.model.memory if for_report else 0
         evenly = min(evenly, _MOST_GRID_ENTRIES // curves, _MOST_EVEN_POINTS)

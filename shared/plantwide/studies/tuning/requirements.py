@@ -10,6 +10,7 @@ from plantwide.models.errors import ModelError
 from plantwide.studies.tuning.candidates import move_limits, reading_noise
 from plantwide.studies.tuning.closed_loop import ClosedLoop
 from plantwide.studies.tuning.loops import Keys, Loop
+from plantwide.studies.tuning.mismatch import errs_by_curve, tolerated_gain_error
 from plantwide.studies.tuning.settling import runs_away
 
 _TINY = 1e-300
@@ -61,7 +62,9 @@ Tuning = tuple[Keys, Keys]
 def requirement(loop: Loop, bounds: list[float], gentle: Tuning, slowest: Tuning) -> Requirement | None:
     """Asks for no more than a gentle tuning achieves, so that one ill-conditioned loop does not bring all to a crawl.
 
-    A mismatch that turns the steady feedback round, or nearly so, is left out in the same way. `check` warns of both.
+    A mismatch that turns the steady feedback round, or nearly so, is left out in the same way, and so is a whole
+    loop that the model error can turn round, unless it is expected. `check` warns of each.
+
     A single loop has no such excuse, and nor has the noise in a loop that is expected: those go down to the slowest.
     """
     try:
@@ -70,7 +73,7 @@ def requirement(loop: Loop, bounds: list[float], gentle: Tuning, slowest: Tuning
         at_slowest = loop.closed(*slowest) if single else closed
     except (ModelError, np.linalg.LinAlgError):
         return None
-    if not len(closed.used):
+    if not len(closed.used) or (not loop.limit_set.expected and _is_collinear(closed, loop.linearised.model_error)):
         return None
     found = Requirement(loop, np.array(bounds), [])
     for k in range(len(loop.linearised.mismatches)):
@@ -84,6 +87,10 @@ def requirement(loop: Loop, bounds: list[float], gentle: Tuning, slowest: Tuning
     room = np.where(single & (reached < found.bounds), 1.0, defaults.ROOM_OVER_GENTLE)
     found.bounds = np.maximum(found.bounds, room * reached)
     return found
+
+
+def _is_collinear(closed: ClosedLoop, error: float) -> bool:
+    return errs_by_curve(closed.model.augmented) and tolerated_gain_error(closed.Q[0], closed.G[0]) < error
 
 
 def judge(requirements: list[Requirement], weights: Keys, noise_levels: Keys) -> float | None:
