@@ -19,6 +19,7 @@ _AT_CV_LIMIT = 1e-7  # scaled
 _AT_MOVE_LIMIT = 1e-6  # as a share of the limit
 _RETURN_SLACK = 1e-9  # the share of its move limit that an MV outside its limits may keep, so that rounding is feasible
 _DISCOUNT = 1 - 1e-7  # keeps the tail finite when a ramp is out of the MVs' reach
+_ABOVE_ROUNDING = 1e-10  # of the largest weight: a cost that rounding cannot turn negative, and that moves no plan
 
 
 def block_ends(augmented: AugmentedModel) -> Array:
@@ -213,6 +214,9 @@ def terminal_lqr(A: Array, B: Array, C: Array, D: Array, q: Array, r: Array, s: 
 
     Returns P - Q, since the horizon has counted its last cycle already, and the gain K (n_u, n_x + n_u) of du = -K z.
     None if the MVs cannot make the plant settle.
+
+    With collinear gains, some combination of the MVs costs exactly nothing, for ever. Rounding can make that cost
+    negative, and then there is no least one. So where the equation fails, r is raised just clear of the rounding.
     """
     n_x, n_u = B.shape
     discount = np.sqrt(_DISCOUNT)  # on the model, which discounts the cost by its square
@@ -221,6 +225,9 @@ def terminal_lqr(A: Array, B: Array, C: Array, D: Array, q: Array, r: Array, s: 
     Cz = np.hstack([C, D])
     Q = (Cz.T * q) @ Cz + np.diag(np.concatenate([np.zeros(n_x), r]))
     P = riccati(Az, Bz, Q, s)
+    if P is None:
+        Q = Q + np.diag(np.repeat([0.0, _ABOVE_ROUNDING * Q.max()], [n_x, n_u]))
+        P = riccati(Az, Bz, Q, s)
     if P is None:
         return None
     K = np.linalg.solve(np.diag(s) + Bz.T @ P @ Bz, Bz.T @ P @ Az)
