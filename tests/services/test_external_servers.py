@@ -1,5 +1,6 @@
 """The platform on a real Redis and a real PostgreSQL, and what happens when they or a service go away."""
 
+import os
 from pathlib import Path
 
 import httpx
@@ -22,7 +23,8 @@ COOL = [AT_REST | {"temperature": 42 + n / 10} for n in range(8)]
 def site(tmp_path_factory, postgres):
     folder = tmp_path_factory.mktemp("external")
     (folder / "plant.yaml").write_text(variant("first"))
-    hanging = {"PYTHONPATH": str(Path(__file__).with_name("hanging"))}
+    paths = [str(Path(__file__).with_name("hanging")), os.environ.get("PYTHONPATH")]
+    hanging = {"PYTHONPATH": os.pathsep.join(filter(None, paths))}
     with Site(folder, postgres, "plant.yaml", admin_token="token-of-the-site", variables=hanging) as running:
         yield running
     assert "token-of-the-site" not in running.output()
@@ -203,13 +205,35 @@ def test_replicas_change_no_move_and_two_coordinators_never_both_write(doubled):
     app.remove()
 
 
-def test_a_model_that_hangs_costs_one_replica_once_and_its_next_cycle_works(doubled):
-    source = BLENDER.replace("sample_time: 5", "sample_time: 1")
-    app = doubled.deploy("hanging", variant("hanging", "{type: simulator}", source))
-    bystander = doubled.deploy("bystander", variant("bystander"))
+def await_handovers(site, names):
+    """Until each application is with the coordinator that will keep it."""
+    instances = set(site.instances("coordinator"))
+    homes = {keys.lease: home(int(keys.state.rpartition(":")[2]), instances) for keys in map(site.keys, names)}
+    assert (len(instances), len(homes) >= 1) == (2, True)
+    wait_until(lambda: site.redis.mget(list(homes)) == [each.encode() for each in homes.values()], "the handovers")
+
+
+@pytest.fixture
+def hanging_and_bystander(doubled):
+    """If the test fails, the next must still find two workers, and no model that hangs."""
+    source = BLENDER.replace("sample_time: 5", "sample_time: 2")
+    apps = [
+        doubled.deploy("hanging", variant("hanging", "{type: simulator}", source)),
+        doubled.deploy("bystander", variant("bystander")),
+    ]
+    yield apps
+    for each in apps:
+        each.remove()
+    doubled.revive()
+
+
+def test_a_model_that_hangs_costs_one_replica_once_and_its_next_cycle_works(doubled, hanging_and_bystander):
+    app, bystander = hanging_and_bystander
     workers = list(doubled.instances("nmpc").values())
     for each in (app, bystander):
         each.mode("control")
+    await_handovers(doubled, [app.name])  # a quarantine does not go with one, so a second replica would be lost
+    app.run_on(2)
     app.change("temperature", setpoint=47.125)  # see hanging/sitecustomize.py
     app.run_on(4)
     assert [bystander.cycle(values)["reason"] for values in COOL] == [None] * len(COOL)
@@ -220,10 +244,8 @@ def test_a_model_that_hangs_costs_one_replica_once_and_its_next_cycle_works(doub
     app.change("temperature", setpoint=47)
     app.run_on(2)  # the first may have been under way
     assert app.get()["controllers"]["quality"]["status"] == "optimal"
-    assert len(wait_until(lambda: len(left := still_running(workers)) < 2 and left, "the hung worker to end")) == 1
-    doubled.revive()
-    for each in (app, bystander):
-        each.remove()
+    wait_until(lambda: len(still_running(workers)) < 2, "the hung worker to end")
+    assert len(still_running(workers)) == 1
 
 
 def test_a_killed_worker_costs_one_cycle_and_a_killed_coordinator_three(doubled):
@@ -263,8 +285,6 @@ def test_the_judge_sees_each_kind_of_wrong_write():
 
 def test_two_coordinators_share_the_applications(doubled):
     names = [each["name"] for each in ok(doubled.http.get("/api/v1/applications"))]
+    await_handovers(doubled, names)
     instances = set(doubled.instances("coordinator"))
-    homes = {keys.lease: home(int(keys.state.rpartition(":")[2]), instances) for keys in map(doubled.keys, names)}
-    assert (len(instances), len(homes) >= 1) == (2, True)
-    wait_until(lambda: doubled.redis.mget(list(homes)) == [each.encode() for each in homes.values()], "the handovers")
     assert 400 < sum(home(n, instances) == min(instances) for n in range(1000)) < 600
