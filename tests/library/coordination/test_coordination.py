@@ -132,7 +132,7 @@ def test_the_others_go_on_when_one_controller_fails_unless_it_is_critical():
     loop = Loop(data)
     _without_nmpc(loop)
     records = [loop.step(AT_REST) for _ in range(8)]
-    assert all(r.failed and r.mode is Mode.CONTROL and r.moves["b"] == 0 < r.moves["a"] for r in records)
+    assert all(r.failed and r.mode is Mode.CONTROL and "b" not in r.moves and r.moves["a"] > 0 for r in records)
 
     data["cvs"]["z"]["critical"] = True
     loop = Loop(data)
