@@ -26,6 +26,7 @@ from plantwide.coordination.settings import Settings
 from plantwide.coordination.signals import Signals, SignalState
 
 _SLOWEST_APPROACH = 0.02  # of the gap to the last write, in a cycle
+_LEAST_MISS = 0.01  # of the gap to the last write; a smaller one may be rounding
 _LEAP_TO_A_STOP = 4  # tolerances, from which a leap onto a valve's stop is a trip
 _FAR_OUTSIDE = 10  # tolerances beyond a limit, from which even an MV's very first reading is doubted
 
@@ -134,7 +135,16 @@ def _has_leapt(state: MvState, reading: _Reading, miss: float) -> bool:
     if abs(miss) > reading.allowance.tolerance:
         return True
     is_lasting = state.status == DOUBTED or (state.status == FOLLOWING and state.count + 1 >= READINGS_TO_AGREE)
-    return is_lasting and state.written and abs(miss) > max(reading.allowance.leash, move_limit(reading.limits))
+    if not (is_lasting and state.written):
+        return False
+    reach = max(reading.allowance.leash, move_limit(reading.limits))
+    return abs(miss) > reach or (abs(reading.value - state.base) > reach and _shows_no_write(state, miss))
+
+
+def _shows_no_write(state: MvState, miss: float) -> bool:
+    """Twice running it has missed even the earlier writes by more than its offset and noise, so it is not just late."""
+    usual = state.error + 2 * state.scatter + _LEAST_MISS * abs(state.read_back - state.base)
+    return state.compared >= READINGS_TO_AGREE and miss * state.miss > 0 and min(abs(miss), abs(state.miss)) > usual
 
 
 def _is_trip(state: MvState, reading: _Reading, miss: float) -> bool:

@@ -200,6 +200,21 @@ def test_a_small_move_by_hand_does_not_lengthen_the_next_step(furnace):
     assert furnace.largest_step <= 1 and furnace.at["fuel"] < 47
 
 
+def test_a_move_by_hand_to_just_behind_an_earlier_write_is_adopted():
+    """It is too far from the last write for a safe move, yet so near the one before that it might be showing it."""
+    furnace = Furnace()
+    furnace.shows = _noisy(0.1)
+    furnace.run(30)
+    furnace.loop.change("T", setpoint=159)
+    furnace.run(2)
+    furnace.shows = float
+    furnace.at["fuel"] -= 1.5
+    by_hand = furnace.at["fuel"]
+    records = furnace.run(6)
+    first = next((record for record in records if "fuel" in record.moves), None)
+    assert first and first.tags["fuel"]["base"] == by_hand and furnace.largest_step <= 1
+
+
 def test_a_hold_writes_nothing(furnace):
     furnace.shows = lambda value: value + 0.2
     records = furnace.run(150, T=None)
