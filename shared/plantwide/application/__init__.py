@@ -3,7 +3,7 @@
 from plantwide.application.application import Application
 from plantwide.application.document import MAX_FILE_BYTES
 from plantwide.application.faults import ApplicationError, Fault
-from plantwide.application.loading import example_names, parse_application, read_source
+from plantwide.application.loading import example_names, parse_application, parse_packed, read_source
 
 __all__ = [
     "MAX_FILE_BYTES",
@@ -12,5 +12,6 @@ __all__ = [
     "Fault",
     "example_names",
     "parse_application",
+    "parse_packed",
     "read_source",
 ]

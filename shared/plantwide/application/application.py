@@ -5,7 +5,14 @@ import re
 from functools import cached_property
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, Field, ModelWrapValidatorHandler, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    ModelWrapValidatorHandler,
+    SerializerFunctionWrapHandler,
+    field_serializer,
+    model_validator,
+)
 
 from plantwide.application.controllers import MAX_HORIZON, PLANT_WIDE, Controller, Coordination, Scenario
 from plantwide.application.dynamic import Optimize
@@ -14,6 +21,7 @@ from plantwide.application.faults import quote
 from plantwide.application.fields import SECONDS, Name, Part, PositiveTime, Text, Whole, time_unit_in_use
 from plantwide.application.link import Link
 from plantwide.application.models import Equations, Model, StateSpace, inputs_by_output
+from plantwide.application.resolution import Resolution, filled_in
 from plantwide.application.tags import Cv, Dv, Mv
 
 MAX_TAGS = 1000
@@ -62,6 +70,31 @@ class Application(Part):
             return handler(data)
         finally:
             time_unit_in_use.reset(token)
+
+    @field_serializer("controllers", mode="wrap")
+    def _with_only_given_tuning(self, controllers: dict[str, Controller], dump: SerializerFunctionWrapHandler) -> Any:
+        """Under `tuning` a default that is written out would hide the tag's own value, so a dump has none."""
+        dumped = dump(controllers)
+        for name, keys in dumped.items():
+            for tag, tuning in keys.get("tuning", {}).items():
+                for key in tuning.keys() - controllers[name].tuning[tag].model_fields_set:
+                    del tuning[key]
+        return dumped
+
+    @cached_property
+    def resolution(self) -> Resolution | None:
+        """Which of the controllers' values were chosen, and not stated. Only `resolved_with` gives it one."""
+        return None
+
+    def resolved_with(self, resolution: Resolution) -> "Application":
+        """With the chosen values among its controllers' keys, where operators' changes and events lie over them."""
+        controllers = dict(self.controllers)
+        for name, keys in resolution.chosen.items():
+            stated = controllers[name].model_dump(exclude_unset=True)
+            controllers[name] = Controller.model_validate(filled_in(stated, keys))
+        resolved = self.model_copy(update={"controllers": controllers} if resolution.chosen else {})
+        vars(resolved)["resolution"] = resolution  # no field: it is neither a key of the file nor part of equality
+        return resolved
 
     @property
     def cycle_time(self) -> float:

@@ -12,6 +12,7 @@ from plantwide.application.link_checks import link_problems
 from plantwide.application.optimize_checks import optimize_problems
 from plantwide.application.quality_checks import quality_problems
 from plantwide.application.references import References, model_problems, scenario_problems, tag_problems
+from plantwide.application.resolution import unpack
 from plantwide.application.validation import MOST_PROBLEMS, validate
 
 _EXAMPLES = files("plantwide") / "examples"
@@ -62,3 +63,10 @@ def parse_document(document: Document) -> Application:
 def parse_application(source: bytes | str, origin: str = "application") -> Application:
     """Checks all that can be seen without building the models; `plantwide.studies.checking` does the rest."""
     return parse_document(read_document(source, origin))
+
+
+def parse_packed(packed: bytes, origin: str = "application") -> Application:
+    """A stored version, with the values that were chosen when it was stored."""
+    source, resolution = unpack(packed)
+    app = parse_application(source, origin)
+    return app.resolved_with(resolution) if resolution else app

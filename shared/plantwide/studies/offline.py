@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from plantwide.application import Application, ApplicationError, Fault, read_source
 from plantwide.application.document import read_document
 from plantwide.application.faults import Problem, path_of
-from plantwide.control.blocks import Blocks
+from plantwide.application.resolution import Resolution
 from plantwide.simulation.result import Simulation
 from plantwide.simulation.run import run_scenario
 from plantwide.studies.analysis import result as analysis
@@ -21,10 +21,11 @@ from plantwide.studies.comparison import result as comparison
 from plantwide.studies.comparison.result import Comparison
 from plantwide.studies.optimization import solving
 from plantwide.studies.optimization.result import Optimization
+from plantwide.studies.resolving import resolved_blocks
 
 
 def load(app: str | Path) -> Application:
-    """Reads a file or a shipped example. Raises ApplicationError with every fault."""
+    """Reads a file or a shipped example, and chooses the tuning of format 2. Raises ApplicationError with every fault."""
     return check_and_build(*read_source(app)).app
 
 
@@ -43,14 +44,15 @@ def simulate(
 ) -> Simulation:
     """Runs a scenario, by default the first. `progress` is told the cycles done and the cycles in all."""
     with threadpool_limits(1):  # the matrices are small, and threads only get in the way
-        blocks = Blocks(app) if isinstance(app, Application) else check_and_build(*read_source(app))
+        blocks = resolved_blocks(app) if isinstance(app, Application) else check_and_build(*read_source(app))
         return run_scenario(blocks, scenario, keep_records, progress)
 
 
 def optimize(app: Application | str | Path, *, progress: Callable[[int, int], None] | None = None) -> Optimization:
     """Solves the file's `optimize` section. Raises OptimizationError if no solution is found."""
     with threadpool_limits(1):
-        app = app if isinstance(app, Application) else load(app)
+        if not isinstance(app, Application):
+            app = check_and_build(*read_source(app), Resolution()).app  # no controller runs, so none is tuned
         with _placed(app.name):
             if app.optimize is None:
                 raise Problem(("optimize",), "the file has no such section, so there is nothing to optimize")

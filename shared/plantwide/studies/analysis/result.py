@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from plantwide.application import Application, ApplicationError
+from plantwide.application.resolution import Resolution
 from plantwide.identification.files import yaml_text
 from plantwide.messages import Array
 from plantwide.models.errors import errors_located_at
@@ -61,7 +62,7 @@ def analyze(app: Application, data: dict[str, Any], model: str | None, share: fl
     )
     findings["warnings"] += linear.short_horizons(app) if app.controllers else []
     try:
-        check_source(proposal, "proposal.yaml")
+        check_source(proposal, "proposal.yaml", Resolution())  # whether it runs does not depend on the search
     except ApplicationError as error:
         findings["warnings"] += [
             f"the proposal needs a change before it runs: {line}" for line in str(error).splitlines()

@@ -78,7 +78,8 @@ def compare(
         data["models"] = data["models"] | {_PLANT: documents[0]["models"][judge.scenarios[scenario].plant]}
         name = Path(origin).stem
         name = f"{name} ({i + 1})" if name in built else name
-        built[name] = check_and_build(json.dumps(data), f"{origin} on the scenario of {first}")
+        # Each runs on the tuning of its own file, which the first one's scenario has no say in.
+        built[name] = check_and_build(json.dumps(data), f"{origin} on the scenario of {first}", app.resolution)
     runs = {}
     for i, (name, blocks) in enumerate(built.items()):
         told = (
