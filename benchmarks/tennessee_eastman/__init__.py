@@ -1,0 +1,1 @@
+"""The Tennessee Eastman plant, from a step test to control."""
