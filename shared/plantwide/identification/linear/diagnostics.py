@@ -142,6 +142,10 @@ def _output_warnings(result: Identification, i: int) -> Iterator[str]:
         searched = any(curve.margin is not None for curve in output.curves)
         yield f"{output.name} shows no response to any input{hint * searched}"
         return
+    if all(curve.grade == "D" for curve in output.curves if curve.response.any()):
+        if any(curve.margin is not None for curve in output.curves):
+            yield f"no response of {output.name} is known well{hint}"
+        hint = ""
     if slow := [name for name, curve in pairs if curve.settling > output.longest_stretch and not curve.ramp]:
         yield (
             f"{output.name} takes longer to settle than the test lasted, so its gain from {', '.join(slow)} is "

@@ -6,7 +6,8 @@ The prior takes each input's impulse response g as the sum of a fast and a slow 
 
 so that it is smooth and dies away. The correlation lies between those of the first-order and the second-order stable
 spline. Levels and memories maximise the marginal likelihood. A weak hyperprior draws those of all inputs together,
-which keeps a response that is lost in the noise from being given as exactly zero.
+which keeps a response that is lost in the noise from being given as exactly zero. It also keeps the slow process alive,
+so that a tail which the drift may hide shows in the margins.
 """
 
 import numpy as np
@@ -22,12 +23,14 @@ _MOST_IN_ALL = 300
 _LONGEST = 2000
 _LEVEL_SPREAD = 2.5  # the hyperprior's standard deviation of log(level) among the inputs
 _MEMORY_SPREAD = 0.6  # and that of log(memory)
+_SLOW_OVER_FAST = np.array([-0.5, 1.5])  # the hyperprior's mean for the slow process's log(level) and log(memory)
+_SLOW_SPREAD = np.array([1.0, 0.4])  # and its standard deviations
 _NUDGE = 1e-5
 
 
 def fit_fir(regression: Regression, delays: dict[int, int], length: float, ramps: list[Term], steps: int = 30) -> Fit:
     """Responses of `length` samples at most, after their dead times. `steps` limits the search for the prior."""
-    length = int(max(min(length, regression.longest_lag / 2, regression.longest_response, _LONGEST), 2))
+    length = int(max(min(length, regression.longest_lag, regression.longest_response, _LONGEST), 2))
     knots = spread_knots(length, int(np.clip(_MOST_IN_ALL // len(delays), 12, _MOST_KNOTS)))
     alongside = regression.beside(regression.solve(ramps).basis)
     spreads = np.vstack(regression.u).std(axis=0)
@@ -109,7 +112,9 @@ class _Evidence:
         by_own = np.append(np.sum(kernels * by_kernel, axis=(2, 3)), slope(np.s_[2 * n_u : -2]))
         value = self.n * np.log(left / self.squares) + 2 * np.log(np.diag(L)).sum() + np.sum((apart / spreads) ** 2)
         shared = [slope(np.s_[-2:-1]).sum(), slope(np.s_[-1:]).sum()]
-        return value, np.append(by_own + (2 * apart / spreads**2).ravel(), shared)
+        unusual = (np.diff(own.mean(axis=2))[:, 0] - _SLOW_OVER_FAST) / _SLOW_SPREAD
+        by_prior = 2 * apart / spreads**2 + np.outer(2 * unusual / _SLOW_SPREAD, [-1, 1])[..., None] / n_u
+        return value + unusual @ unusual, np.append(by_own + by_prior.ravel(), shared)
 
 
 def _roots(covariances: Array) -> Array:

@@ -9,6 +9,7 @@ from plantwide.identification.linear.terms import LowOrder, Shape, Term
 from plantwide.messages import Array
 
 RAMP_SHAPES: set[Shape] = {"ramp", "ramp-lag", "ramp-lead"}
+FEW_INPUTS = 4  # with more, the searches are cut short
 _PLAIN = ("lag", "ramp")
 _HOPELESS = 8.0  # of score: a start that falls so far short of earning its parameters never will
 _MOST_STARTS = 2
@@ -25,17 +26,22 @@ def reshape(regression: Regression, model: Model, shapes: set[Shape]) -> Fit:
     `model` may be of any kind whose terms have one input each.
     """
     curves = {j: model.of_input(j) for j in regression.inputs}
-    freedom = {j: _freedom(regression, curve) for j, curve in curves.items()}
+    freedoms = {j: freedom(regression, curve) for j, curve in curves.items()}
     for j in sorted(curves, key=lambda j: -float(regression.simulated(curves[j]).std())):
-        others = [columns for other, columns in freedom.items() if other != j]
-        beside = regression.beside(basis_of(np.hstack([freedom[j][:, :0], *others]), 1e-4))
+        beside = beside_others(regression, freedoms, j)
         fits = curve_fits(beside, j, shapes, [term for term in curves[j].terms if isinstance(term, LowOrder)])
         curves[j] = min(fits, key=merit).model
-        freedom[j] = _freedom(regression, curves[j])
+        freedoms[j] = freedom(regression, curves[j])
     return regression.refine([term for curve in curves.values() for term in curve.terms], 8, tolerance=1.0)
 
 
-def _freedom(regression: Regression, curve: Model) -> Array:
+def beside_others(regression: Regression, freedoms: dict[int, Array], j: int) -> Regression:
+    """For fitting input j's curve alone."""
+    others = [columns for other, columns in freedoms.items() if other != j]
+    return regression.beside(basis_of(np.hstack([freedoms[j][:, :0], *others]), 1e-4))
+
+
+def freedom(regression: Regression, curve: Model) -> Array:
     """The ways in which a curve can change the whitened output. One of free shape may only change its size."""
     if curve.terms and all(isinstance(term, LowOrder) for term in curve.terms):
         return regression.clean(np.hstack([*map(regression.columns, curve.terms), regression.slopes(curve)]))
@@ -49,8 +55,12 @@ def curve_fits(regression: Regression, j: int, shapes: set[Shape], known: list[L
         (gained - cost * (len(term.theta) + len(term.gains)), term) for gained, term in scan(regression, j, shapes)
     ]
     found.sort(key=lambda pair: -pair[0])
-    starts = [*known, *(term for gained, term in found[:_MOST_STARTS] if gained > -_HOPELESS)]
-    if starts or not regression.may_be_zero(j):  # on the grid, a richer shape may only be making up for its coarseness
+    least = -_HOPELESS
+    if known and len(regression.inputs) > FEW_INPUTS:  # to bound the work, only a start that is better already
+        least = max(least, regression.solve([]).score - merit(regression.solve([*known])))
+    starts = [*known, *(term for gained, term in found[:_MOST_STARTS] if gained > least)]
+    if len(starts) > len(known) or not (starts or regression.may_be_zero(j)):
+        # On the grid, a richer shape may only be making up for its coarseness.
         tried = {term.shape for term in starts}
         starts += [term for _, term in found if term.shape not in tried and (term.shape in _PLAIN or not tried)][:2]
     if "direct" in shapes:

@@ -40,12 +40,12 @@ class Model:
 
     def simulate(self, u: Array) -> Array:
         """From rest at zero."""
-        return sum((term.columns(u) @ own for term, own in self.parts()), np.zeros(len(u)))
+        return sum((term.output(u, own) for term, own in self.parts()), np.zeros(len(u)))
 
     def step(self, j: int, length: int) -> Array:
         """From the sample at which input j steps by one."""
         u = unit_step(j, self.n_u, length)
-        return sum((term.columns(u) @ own for term, own in self.parts() if j in term.owners), np.zeros(length))
+        return sum((term.output(u, own) for term, own in self.parts() if j in term.owners), np.zeros(length))
 
     def ramps(self, j: int) -> bool:
         return any(term.integrates and j in term.owners for term in self.terms)
@@ -84,9 +84,9 @@ def weighted_sum(models: list[Model], weights: Array) -> Model:
     return Model([term for model in models for term in model.terms], np.concatenate(coefficients), models[0].n_u)
 
 
-def slopes(term: Term, own: Array, columns_of: Callable[[Term], Array]) -> list[Array]:
+def slopes(term: Term, own: Array, output_of: Callable[[Term, Array], Array]) -> list[Array]:
     """How a term's output changes with each of its nonlinear parameters."""
-    base = columns_of(term) @ own
-    return [
-        (columns_of(term.at(term.theta + nudge)) @ own - base) / _NUDGE for nudge in _NUDGE * np.eye(len(term.theta))
-    ]
+    if not len(term.theta):
+        return []
+    base = output_of(term, own)
+    return [(output_of(term.at(term.theta + nudge), own) - base) / _NUDGE for nudge in _NUDGE * np.eye(len(term.theta))]

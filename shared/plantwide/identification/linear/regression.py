@@ -12,6 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import qr
+from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.optimize import lsq_linear
 
 from plantwide.identification.linear.model import Model, gain_row, slopes, unit_step
@@ -30,6 +31,16 @@ def basis_of(X: Array, tolerance: float = 1e-7) -> Array:
         return X[:, :0]
     Q, R, _ = qr(X[:, sizes > 0] / sizes[sizes > 0], mode="economic", pivoting=True, check_finite=False)
     return Q[:, np.abs(np.diag(R)) > tolerance]
+
+
+def inverse_root(X: Array, ridge: Array) -> Array:
+    """The inverse of the triangular R with R'R = X'X + diag(ridge^2)."""
+    if not len(ridge):
+        return np.empty((0, 0))
+    R, failed = dpotrf(X.T @ X + np.diag(ridge**2))
+    if failed:  # rounding has outweighed the ridge
+        R = np.linalg.qr(np.vstack([X, np.diag(ridge)]), mode="r")
+    return dtrtri(R)[0]
 
 
 def _nearest_within(z: Array, G: Array, bounds: list[tuple[float, float]]) -> tuple[Array, Array]:
@@ -113,6 +124,9 @@ class Regression:
     def columns(self, term: Term) -> Array:
         return self.gathered([term.columns(u) for u in self.u])
 
+    def _output(self, term: Term, own: Array) -> Array:
+        return self.gathered([term.output(u, own) for u in self.u])
+
     def simulated(self, model: Model) -> Array:
         return self.gathered([model.simulate(u) for u in self.u])
 
@@ -123,7 +137,7 @@ class Regression:
 
     def may_be_zero(self, j: int) -> bool:
         low, high = self.bounds_of(j, False)
-        return low <= 0 <= high
+        return bool(low <= 0 <= high)
 
     @cached_property
     def _rows(self) -> list[slice]:
@@ -163,9 +177,9 @@ class Regression:
     def n_nuisances(self) -> int:
         return sum(Q.shape[1] for Q in self._nuisance_bases)
 
-    def beside(self, others: Array) -> "Regression":
+    def beside(self, others: Array | None, slowest: float | None = None) -> "Regression":
         """The same with further columns to fit. It shares all that was worked out."""
-        twin = replace(self, others=others)
+        twin = replace(self, others=others, slowest=slowest or self.slowest)
         shared = ("read", "readings", "_rows", "_whitener", "_nuisance_bases")
         twin.__dict__.update({name: getattr(self, name) for name in shared})
         return twin
@@ -203,10 +217,10 @@ class Regression:
         raw = np.hstack([self.columns(term) for term in terms])
         X, firmness = self.clean(raw), np.concatenate([term.firmness for term in terms])
         sizes = np.sqrt(np.einsum("ij,ij->j", X, X) + firmness**2 + 1e-14 * np.einsum("ij,ij->j", raw, raw)) + 1e-150
-        ridge = np.diag(np.maximum(firmness / sizes, 1e-6))  # keeps columns that are alike from cancelling each other
-        Q, R = qr(np.vstack([X / sizes, ridge]), mode="economic", check_finite=False, overwrite_a=True)
-        z, inverse = Q[: len(X)].T @ target, np.linalg.inv(R)
-        basis = Q[: len(X)]
+        ridge = np.maximum(firmness / sizes, 1e-6)  # keeps columns that are alike from cancelling each other
+        inverse = inverse_root(scaled := X / sizes, ridge)
+        basis = scaled @ inverse
+        z = basis.T @ target
         rows = {j: gain_row(terms, j) / sizes @ inverse for j in self.gain_bounds}
         if bounded := [j for j, row in rows.items() if row.any()]:
             bounds = [self.bounds_of(j, any(term.integrates and j in term.owners for term in terms)) for j in bounded]
@@ -215,13 +229,13 @@ class Regression:
         coefficients = inverse @ z / sizes
         errors, firm = target - X @ coefficients, firmness > 0
         count = sum(len(term.theta) + 2 * term.firmness.any() for term in terms) + int((~firm).sum())
-        evidence = 2 * np.log(np.abs(np.diag(R)) / np.diag(ridge))[firm].sum()
+        evidence = -2 * np.log(np.abs(np.diag(inverse)) * ridge)[firm].sum()
         score = self.score(errors @ errors + np.sum((firmness * coefficients) ** 2), int(count)) + evidence
         return Fit(Model(terms, coefficients, self.n_u), errors, score, basis)
 
     def slopes(self, model: Model) -> Array:
         """How the simulated readings change with each nonlinear parameter."""
-        columns = [column for term, own in model.parts() for column in slopes(term, own, self.columns)]
+        columns = [column for term, own in model.parts() for column in slopes(term, own, self._output)]
         return np.array(columns).reshape(-1, len(self.readings)).T
 
     def refine(self, terms: list[Term], most_steps: int = 30, tolerance: float = 0.02) -> Fit:

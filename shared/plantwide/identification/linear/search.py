@@ -19,16 +19,26 @@ from plantwide.identification.linear.reduction import reduced
 from plantwide.identification.linear.regression import Fit, Regression
 from plantwide.identification.linear.rivals import Rivals
 from plantwide.identification.linear.settings import IdentifySettings, Method
+from plantwide.identification.linear.shape_average import shape_averaged
 from plantwide.identification.linear.state_space import Option
 from plantwide.identification.linear.terms import Shape
-from plantwide.identification.linear.uncertainty import BLOCKS, Candidate, Linearised, blocks_of, step_and_gain
+from plantwide.identification.linear.uncertainty import (
+    BLOCKS,
+    Candidate,
+    Linearised,
+    Refitted,
+    Witnesses,
+    blocks_of,
+    step_and_gain,
+)
 from plantwide.messages import Array
 
 _CLEARLY = 20.0  # of score
 _WORTHWHILE = 0.97  # of the low-order model's error in cross-validation
 _CONVINCING = 0.97  # the chance of being better that cross-validation must give
+_VAGUE = 0.15  # a standard error of the gains, as a share of their size
 _DOUBT_OF_SHAPE = 0.25  # the weight of the free shape in the margins of a model of fixed shape
-_REDUCTION_LOSS = 0.15  # of the simulation error, added in quadrature: it makes that error 1 % larger
+_REDUCTION_LOSS = 0.2  # of the error in cross-validation, added in quadrature: it makes that error 2 % larger
 _LEAST_ERROR = 0.003  # of the output's spread, for which a reduction need allow
 
 
@@ -38,7 +48,7 @@ class Found:
     model: Model
     method: Method  # of an average, that with the most weight
     guide: Fit  # the low-order model, which every method starts from
-    witnesses: list[tuple[float, Candidate]]  # with weights: their spread and their own variances give the margins
+    witnesses: dict[int, Witnesses]  # by input
     free_shape: Candidate | None  # the witness for a curve that another lacks; None if no input may act
     scores: dict[Method, float]  # of the methods that were tried, less that of the low-order model
     spikes: int
@@ -47,7 +57,7 @@ class Found:
         """The mean squared error to expect of input j's step response, and last of its gain."""
         assert self.free_shape is not None
         total, own = np.zeros(length + 1), step_and_gain(self.model, j, length)
-        for weight, each in self.witnesses:
+        for weight, each in self.witnesses[j]:
             witness = each if each.model.responds(j) else self.free_shape
             total += weight * (witness.variances(j, length) + (step_and_gain(witness.model, j, length) - own) ** 2)
         return total
@@ -58,38 +68,53 @@ def search(
 ) -> Found | None:
     """None if the data is too short for the method that was asked for."""
     readings = len(regression.readings)
-    regression, guide = fit_guide(regression, _shapes(settings, feedback), ramps)
+    shapes = _shapes(settings, feedback)
+    regression, guide = fit_guide(regression, shapes, ramps)
     spikes = readings - len(regression.readings)
     if not regression.inputs:
-        return Found(regression, guide.model, "low-order", guide, [], None, {"low-order": 0.0}, spikes)
+        return Found(regression, guide.model, "low-order", guide, {}, None, {"low-order": 0.0}, spikes)
     rivals = Rivals(regression, guide, feedback, shared)
     asked = rivals.low_order if settings.method == "auto" else rivals.by(settings.method, settings.order)
     if asked is None:
         return None
-    candidates = _settling(rivals.all()) if settings.method == "auto" else [rivals.low_order, asked]
-    found = Found(regression, guide.model, "low-order", guide, [], rivals.free_shape, _scores(candidates), spikes)
+    candidates = _credible(rivals.all()) if settings.method == "auto" else [rivals.low_order, asked]
+    found = Found(regression, guide.model, "low-order", guide, {}, rivals.free_shape, _scores(candidates), spikes)
     if settings.method == "auto" and not _low_order_stands(candidates):
         plain = [each for each in candidates if isinstance(each, Linearised) and not each.whitened]
         found = replace(found, regression=rivals.regression)
         return _averaged(found, [*plain] if plain and settings.drift == "none" else candidates)
     chosen = Linearised("low-order", regression, guide) if asked is rivals.low_order else asked
-    witnesses: list[tuple[float, Candidate]] = [(1 - _DOUBT_OF_SHAPE, chosen), (_DOUBT_OF_SHAPE, rivals.free_shape)]
-    regression, model = chosen.regression, chosen.model
+    regression, fit, by_shape = chosen.regression, chosen.fit, dict[int, Witnesses]()
+    if chosen.method == "low-order":
+        fit, by_shape = shape_averaged(regression, fit, shapes, [c for c in candidates if isinstance(c, Refitted)])
+    witnesses: dict[int, Witnesses] = {
+        j: [((1 - _DOUBT_OF_SHAPE) * weight, each) for weight, each in by_shape.get(j, [(1.0, chosen)])]
+        + [(_DOUBT_OF_SHAPE, rivals.free_shape)]
+        for j in regression.inputs
+    }
+    model = fit.model
     if settings.drift == "none":  # only now, since a choice among shapes that ignored the errors' colour would overfit
         regression = replace(regression, noise=Noise(), trend=model.integrates)
         model = regression.refine(model.terms).model
     return replace(found, regression=regression, model=model, method=chosen.method, witnesses=witnesses)
 
 
-def _settling(candidates: list[Candidate]) -> list[Candidate]:
-    """Without those that outlast both the data and the low-order model: such a mode is fitting the drift."""
+def _credible(candidates: list[Candidate]) -> list[Candidate]:
+    """Without those that are fitting the drift, which blocks of the same run do not always expose.
+
+    Their gains are far vaguer than the free shape's, or they outlast the data and the low-order model. Nor may one
+    outlast a settling time that was given. The low-order model and the free shape always stay.
+    """
     low_order = candidates[0]
 
     def slowest(each: Candidate) -> int:
         return max(each.model.settling(j, within=0.1) for j in each.regression.inputs)
 
     longest = max(low_order.regression.longest_lag / 2, 1.5 * slowest(low_order))
-    return [each for each in candidates if slowest(each) <= longest]
+    longest = min(longest, 3 * low_order.regression.slowest)
+    doubts = _gain_doubts(candidates)
+    sure = doubts <= 2 * max(_VAGUE, doubts[1])
+    return [each for k, each in enumerate(candidates) if k < 2 or (sure[k] and slowest(each) <= longest)]
 
 
 def _scores(candidates: list[Candidate]) -> dict[Method, float]:
@@ -112,17 +137,35 @@ def _losses(errors: list[Array]) -> Array:
     return np.random.default_rng(0).dirichlet(np.ones(BLOCKS), 1000) @ by_block.T
 
 
+def _gain_doubts(candidates: list[Candidate]) -> Array:
+    """Each one's standard error of the gains, as a share of the usual size of the responses."""
+    regression = candidates[0].regression
+    spread = np.vstack(regression.u).std(axis=0)
+    inputs = [j for j in regression.inputs if candidates[0].model.ramps(j) == candidates[0].model.integrates]
+    errors = [np.sqrt(sum(each.variances(j, 0)[-1] * spread[j] ** 2 for j in inputs)) for each in candidates]
+    size = np.median([np.linalg.norm((each.model.gains * spread)[inputs]) for each in candidates])
+    return np.array(errors) / max(size, 0.0 if candidates[0].model.integrates else regression.readings.std(), 1e-150)
+
+
 def _weights(candidates: list[Candidate]) -> Array:
-    """Each one's chance of being the best."""
-    losses = _losses([each.held_out_errors for each in candidates])
-    chances = np.bincount(losses.argmin(axis=1), minlength=len(candidates)) / len(losses)
-    chances[chances < 0.05] = 0.0
-    return chances / chances.sum()
+    """Less for one that predicts worse than the best, by much or surely, and for one whose gains are in doubt."""
+    losses = np.log(_losses([each.held_out_errors for each in candidates]) + 1e-300)
+    behind = losses - losses[:, [np.argmin(losses.mean(axis=0))]]
+    sureness = behind.mean(axis=0) / (behind.std(axis=0) + 1e-3)
+    doubts = np.maximum(doubts := _gain_doubts(candidates), np.median(doubts))  # a small one may be false comfort
+    weights = np.exp(-(sureness**2) / 6 - 2 * behind.mean(axis=0)) / (doubts**2 + _VAGUE**2)
+    weights[weights < 0.15 * weights.max()] = 0.0
+    return weights / weights.sum()
 
 
 def _low_order_stands(candidates: list[Candidate]) -> bool:
-    """It falls to a clearly higher likelihood, or to clearly better predictions."""
+    """It falls to a clearly higher likelihood, to clearly better predictions, or if its gains are vaguer than even
+    those of the free shape, as when a slow lag is following the drift.
+    """
     if min(_scores(candidates).values()) < -_CLEARLY:
+        return False
+    doubts = _gain_doubts(candidates)
+    if doubts[0] > max(_VAGUE, doubts[1]):
         return False
     own, *theirs = _losses([each.held_out_errors for each in candidates]).T
     return not any(np.mean(loss < _WORTHWHILE**2 * own) > _CONVINCING for loss in theirs)
@@ -132,10 +175,13 @@ def _averaged(found: Found, candidates: list[Candidate]) -> Found:
     witnesses = [(float(weight), each) for weight, each in zip(_weights(candidates), candidates, strict=True) if weight]
     average = weighted_sum([each.model for _, each in witnesses], np.array([weight for weight, _ in witnesses]))
     found = replace(
-        found, model=average, method=max(witnesses, key=lambda pair: pair[0])[1].method, witnesses=witnesses
+        found,
+        model=average,
+        method=max(witnesses, key=lambda pair: pair[0])[1].method,
+        witnesses=dict.fromkeys(found.regression.inputs, witnesses),
     )
     regression = found.regression
-    error = max(regression.leftovers(average).std(), _LEAST_ERROR * regression.readings.std())
+    error = max(min(each.held_out_errors.std() for _, each in witnesses), _LEAST_ERROR * regression.readings.std())
     curves = []
     for j in (j for j in regression.inputs if average.responds(j)):
         doubt = float(np.sqrt(found.variances(j, min(average.settling(j) + 2, 1000))[:-1].mean()))

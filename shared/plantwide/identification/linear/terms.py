@@ -24,12 +24,15 @@ class Term:
         """The responses to inputs (n, n_u) that were zero before the first row."""
         raise NotImplementedError
 
-    @property
+    def output(self, u: Array, coefficients: Array) -> Array:
+        return self.columns(u) @ coefficients
+
+    @cached_property
     def owners(self) -> Array:
         """The input of each column."""
         raise NotImplementedError
 
-    @property
+    @cached_property
     def gains(self) -> Array:
         """Of each column: where its step response ends or, if the term integrates, its final slope."""
         raise NotImplementedError
@@ -101,16 +104,20 @@ class LowOrder(Term):
         root = (self.damping**2 - 1 if abs(self.damping - 1) > 1e-9 else 2e-9) ** 0.5  # complex if it swings
         return np.array([-1 / (self.damping + root), -(self.damping + root)]) / self.lag
 
-    @property
+    @cached_property
     def slowest(self) -> float:
         """The longest time constant."""
         return float((-1 / self.poles.real).max(initial=0.0))
 
     def no_slower_than(self, time_constant: float) -> Self:
-        if np.isinf(time_constant) or self.slowest <= time_constant:
+        """A second lag adds about half of itself to the time constant with which the whole settles."""
+        if np.isinf(time_constant):
+            return self
+        overall = (self.slowest + (-1 / self.poles.real).sum()) / 2 if self.damping >= 1 else self.slowest
+        if overall <= time_constant:
             return self
         theta = self.theta.copy()
-        theta[int(self.shape != "direct")] -= np.log(self.slowest / time_constant)
+        theta[int(self.shape != "direct")] -= np.log(overall / time_constant)
         return self.at(theta)
 
     def steps(self, t: Array) -> list[Array]:
@@ -134,11 +141,11 @@ class LowOrder(Term):
         columns = [lfilter(b, a.real, signal) for b in tops]
         return np.array(columns + [signal] * (self.shape == "direct")).T
 
-    @property
+    @cached_property
     def owners(self) -> Array:
         return np.full(len(self.gains), self.input)
 
-    @property
+    @cached_property
     def gains(self) -> Array:
         return np.array({"direct": [1.0, 1.0], "lead": [1.0, 0.0], "ramp-lead": [1.0, 0.0]}.get(self.shape, [1.0]))
 
@@ -192,6 +199,14 @@ class Rational(Term):
                 column = column - delayed(column, 1)
         return np.array(columns).T
 
+    def output(self, u: Array, coefficients: Array) -> Array:
+        """The inputs are summed first, so that one filter serves all."""
+        signals = np.array([delayed(u[:, j], delay + 1) for j, delay in self.delays.items()])
+        total = np.zeros(len(u))
+        for by_difference in coefficients.reshape(-1, self.taps).T[::-1] @ signals:
+            total = by_difference + total - delayed(total, 1)
+        return lfilter([self.denominator.sum()], self.denominator, total)
+
     def numerators(self, coefficients: Array) -> dict[int, Array]:
         """By input: the factors of u[k-1-delay], u[k-2-delay], ..."""
         differences = np.zeros((self.taps, self.taps))
@@ -200,11 +215,11 @@ class Rational(Term):
         rows = coefficients.reshape(-1, self.taps) @ differences * self.denominator.sum()
         return dict(zip(self.delays, rows, strict=True))
 
-    @property
+    @cached_property
     def owners(self) -> Array:
         return np.repeat(list(self.delays), self.taps)
 
-    @property
+    @cached_property
     def gains(self) -> Array:
         return np.tile(np.eye(1, self.taps)[0], len(self.delays))
 
@@ -240,7 +255,7 @@ class HighOrder(Term):
 
     def columns(self, u: Array) -> Array:
         signal, columns = delayed(u[:, self.input], self.delay), []
-        for pole in self.poles:
+        for pole in (pole if pole.imag else pole.real for pole in self.poles):
             mode = lfilter([0.0, -np.expm1(pole)], [1.0, -np.exp(pole)], signal)
             columns += [mode.real, mode.imag] if pole.imag else [mode.real]
         return np.array(columns + [signal] * self.direct).T
@@ -261,7 +276,7 @@ class HighOrder(Term):
             numerator = np.polyadd(np.append(numerator, 0.0), slope * denominator)
         return np.append(np.trim_zeros(numerator[:-1], "f"), numerator[-1])
 
-    @property
+    @cached_property
     def owners(self) -> Array:
         return np.full(len(self.gains), self.input)
 
@@ -295,11 +310,11 @@ class Fir(Term):
     def columns(self, u: Array) -> Array:
         return rise_columns(u[:, self.input], self.delay + self.knots) @ self.root
 
-    @property
+    @cached_property
     def owners(self) -> Array:
         return np.full(self.root.shape[1], self.input)
 
-    @property
+    @cached_property
     def gains(self) -> Array:
         return self.root.sum(axis=0)
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from plantwide.identification.linear.model import Model, gain_row, slopes, unit_step
-from plantwide.identification.linear.regression import Fit, Regression
+from plantwide.identification.linear.regression import Fit, Regression, inverse_root
 from plantwide.identification.linear.settings import Method
 from plantwide.messages import Array
 
@@ -23,7 +23,7 @@ def blocks_of(rows: int) -> list[slice]:
 
 
 def step_and_gain(model: Model, j: int, length: int) -> Array:
-    return np.append(model.step(j, length), model.gains[j])
+    return np.append(model.step(j, length) if length else [], model.gains[j])
 
 
 def _jackknife(estimates: Array) -> Array:
@@ -82,8 +82,7 @@ class Linearised:
         vague = np.full(J.shape[1] - len(self.fit.model.coefficients), _VAGUE * self._spread)
         firmness = np.concatenate([*(term.firmness for term in self.fit.terms), vague])
         sizes = np.hypot(np.linalg.norm(J, axis=0), firmness) + 1e-150
-        R = np.linalg.qr(np.vstack([J / sizes, np.diag(np.maximum(firmness / sizes, 1e-6))]), mode="r")
-        L = np.linalg.inv(R) / sizes[:, None]
+        L = inverse_root(J / sizes, np.maximum(firmness / sizes, 1e-6)) / sizes[:, None]
         return J @ L, L
 
     @cached_property
@@ -111,9 +110,9 @@ class Linearised:
         J[-1, : len(model.coefficients)] = gain_row(model.terms, j)
         linear, nonlinear = 0, len(model.coefficients)
         for term, own in model.parts():
-            if j in term.owners:
+            if length and j in term.owners:
                 J[:-1, linear : linear + len(own)] = term.columns(u)
-                for k, column in enumerate(slopes(term, own, lambda each: each.columns(u))):
+                for k, column in enumerate(slopes(term, own, lambda each, its: each.output(u, its))):
                     J[:-1, nonlinear + k] = column
             linear, nonlinear = linear + len(own), nonlinear + len(term.theta)
         by_noise = np.sum((J @ self._factors[1]) ** 2, axis=1) * self._spread**2
@@ -121,3 +120,4 @@ class Linearised:
 
 
 Candidate = Refitted | Linearised
+Witnesses = list[tuple[float, Candidate]]  # with weights: their spread and their own variances give the margins
