@@ -208,7 +208,7 @@ MHE_WINDOW = 20  # cycles: enough good readings to outvote an outlier. The arriv
 # Format 2: the quickest tuning that keeps the margins. studies/tuning searches for it.
 
 MODEL_ERROR = 0.3  # of every gain and dead time: about what a year's drift does to a well-tested model
-IDENTIFIED_MODEL_ERROR = (0.2, 0.6)  # least and most. A test's margins say nothing of how the plant will drift
+IDENTIFIED_MODEL_ERROR = (0.2, 0.5)  # least and most. A test's margins say nothing of how the plant will drift
 MODEL_ERROR_SAFETY = 1.25  # the search allows for this much more, so that the loop settles and is not merely stable
 LEAST_STEADY_FEEDBACK = 0.1  # of what the model promises; a plant that gives less settles too slowly under any tuning
 PEAK_SENSITIVITY = 1.95  # a little below the usual bound of 2, which a finer grid of frequencies must still find kept
@@ -226,7 +226,9 @@ TRIAL_UPSET = 0.1  # of an MV's range, as a standard deviation: large enough to 
 CROSSOVER_TIMES_DEAD_TIME = 0.5  # of a PI loop by Skogestad's SIMC rules, with the time constant set to the dead time
 CROSSOVER_PHASE_LAG = np.pi / 2 + CROSSOVER_TIMES_DEAD_TIME  # of the plant there, if a lag or a ramp dominates
 REGULATOR_SPEEDS = (3.0, 1.0, 5.0, 1.7, 0.6, 0.35, 0.2, 0.1, 0.05)  # bandwidths over that crossover, in the order tried
-ESTIMATOR_SPEEDS = 1.1 ** np.arange(-38, 26)
+PLAIN_TRIALS = ((1.0, 2.0), (0.3, 3.0))  # factors on format 1's move weights, and the speeds that they stand for
+SLOWEST_SPEEDS = (REGULATOR_SPEEDS[-1], 0.0)  # of regulator and estimator, where no tuning keeps the margins
+ESTIMATOR_SPEEDS = 1.1 ** np.arange(-38, 30)
 USUAL_SPEED = 1.0  # where the search starts
 HIGHEST_BANDWIDTH = 2.0  # radians per cycle, at which a regulator is all but deadbeat
 BANDWIDTH_TIMES_SETTLING = 4.0  # a first guess, as for one lag
@@ -246,7 +248,8 @@ def model_error(margins: list[float]) -> float:
 
 def common_errors(error: float) -> list[tuple[float, float]]:
     """Factors on all gains, with shares of all dead times. Alone, at 0.3, they are a factor of 2 and 50 %."""
-    gain, delay = 1 + error / MODEL_ERROR, min(error / MODEL_ERROR / 2, 1.0)
+    usual, excess = min(error / MODEL_ERROR, 1.0), max(error - MODEL_ERROR, 0.0)
+    gain, delay = 1 + usual + excess, min(usual / 2 + excess, 1.0)
     together = [(1 + error, error), (1 + error, -error), (1 - error, error)]
     return [(gain, 0.0), (1.0, delay), *together, (1.0, -delay), (1 / gain, 0.0)]
 

@@ -29,6 +29,8 @@ def takes_loads(augmented: AugmentedModel) -> bool:
     shares_states = any(
         isinstance(augmented.app.models[name], Equations | StateSpace | Arx) for name in controller.models
     )
+    if shares_states and not augmented.is_measured.all():  # a load on one CV says nothing of those with no sensor
+        return False
     return not (controller.kind == "nmpc" or augmented.timing.unstable or (shares_states and augmented.timing.ramps))
 
 
@@ -90,13 +92,12 @@ class Candidates:
         A loop's bandwidth is where an error costs as much as the moves that cause it: q |G|^2 = s frequency^2. The CV
         weights make that hold for each CV's strongest MV with s = 1, unless a stated weight already sets the scale.
         """
-        augmented, by_rule = self.augmented, self.by_rule
+        augmented = self.augmented
         effects = (self.model.magnitudes_at(bandwidths) / bandwidths[:, None]) ** 2
         counted = self.controlled if self.controlled.any() else ~self.controlled
         cv_keys = {}
         if self._some_weight_is_stated:
-            stated = self.stated.cv("weight") / augmented.cv_slope**2
-            q = np.where(stated > 0, stated, defaults.heaviest_weight(stated) or 1.0)
+            q = self._cv_weights_by_rule()
         else:
             strongest = effects.max(axis=1)
             moved = strongest > _NO_EFFECT
@@ -108,15 +109,24 @@ class Candidates:
             }  # the target is as before
         s = q[counted] @ effects[counted]
         s = np.maximum(s, defaults.LEAST_MOVE_WEIGHT_SHARE * s.mean() or 1.0)
-        rank = np.fmin(*(np.where(np.isfinite(limit), rank, np.inf) for limit, rank in _limits_and_ranks(by_rule)))
-        p = q * limit_factor * np.sqrt(defaults.limit_rank_factor(rank, by_rule.limited))
-        return self._unstated(
-            {"move_weight": s * augmented.mv_slope**2}, cv_keys | {"limit_weight": p * augmented.cv_slope**2}
-        )
+        return self._unstated({"move_weight": s * augmented.mv_slope**2}, cv_keys | self._limit_keys(q, limit_factor))
 
-    def damped_weights(self, factor: float) -> Keys:
-        """Format 1's, with the move weights multiplied."""
-        return self._unstated({"move_weight": factor * self.by_rule.move_weight * self.augmented.mv_slope**2}, {})
+    def damped_weights(self, move_factor: float, limit_factor: float | None = None) -> Keys:
+        """Format 1's, with the move weights multiplied. With no `limit_factor` the limits keep their rule too."""
+        moves = {"move_weight": move_factor * self.by_rule.move_weight * self.augmented.mv_slope**2}
+        return self._unstated(moves, self._limit_keys(self._cv_weights_by_rule(), limit_factor) if limit_factor else {})
+
+    def _cv_weights_by_rule(self) -> Array:
+        stated = self.stated.cv("weight") / self.augmented.cv_slope**2
+        return np.where(stated > 0, stated, defaults.heaviest_weight(stated) or 1.0)
+
+    def _limit_keys(self, q: Array, factor: float) -> dict[str, Array]:
+        """Ranks are spread less than by the fixed rule, since the stiffest limit decides how quick all may be."""
+        tuning = self.by_rule
+        low = np.where(np.isfinite(tuning.cv.low), tuning.low_rank, np.inf)
+        high = np.where(np.isfinite(tuning.cv.high), tuning.high_rank, np.inf)
+        by_rank = np.sqrt(defaults.limit_rank_factor(np.minimum(low, high), tuning.limited))
+        return {"limit_weight": q * factor * by_rank * self.augmented.cv_slope**2}
 
     def _unstated(self, mv_keys: dict[str, Array], cv_keys: dict[str, Array]) -> Keys:
         controller, keys = self.augmented.controller, {}
@@ -135,16 +145,27 @@ class Candidates:
             return False
         return estimator.disturbance == "load" or not (estimator.noise or estimator.drift or estimator.state_noise)
 
-    def noise_levels(self, speed: float) -> Keys:
+    def fixed_rule_levels(self) -> Keys:
+        """Those that make the estimator act as format 1's: a bias that drifts as much as the reading is noisy."""
+        if self.augmented.controller.spec.estimator.disturbance != "load":
+            return {}
+        return self._load_levels(np.full(len(self.paces), defaults.DRIFT / defaults.READING_NOISE), as_bias=True)
+
+    def noise_levels(self, speed: float, *, as_bias: bool = False) -> Keys:
         """Loads get the drift for that speed. Other disturbances keep theirs, and the reading noise sets the speed."""
         if not self.can_tune_estimator:
             return {}
         if self.augmented.controller.spec.estimator.disturbance == "load":
-            return self._load_levels(speed)
+            lateness = lab_delays(self.augmented) / defaults.CROSSOVER_TIMES_DEAD_TIME
+            return self._load_levels(speed / (1 / self.paces + lateness), as_bias=as_bias)
         noise = np.sqrt(noise_of(self.augmented).readings) / speed**2 / self.augmented.cv_slope
-        return {"noise": dict(zip(self.augmented.controller.cvs, map(_rounded, noise), strict=True))}
+        return {"noise": self._by_measured_cv(noise)}
 
-    def _load_levels(self, speed: float) -> Keys:
+    def _by_measured_cv(self, values: Array) -> dict[str, float]:
+        cvs = self.augmented.controller.cvs
+        return {cvs[i]: _rounded(values[i]) for i in np.flatnonzero(self.augmented.is_measured)}
+
+    def _load_levels(self, p1: Array, *, as_bias: bool) -> Keys:
         """A load state with the rate 1 / lag, read with noise n, gives a Kalman filter whose poles p1 and p2 satisfy
 
             p1 p2 = slope drift / n        p1^2 + p2^2 = (state noise / n)^2 + 1 / lag^2
@@ -154,10 +175,9 @@ class Candidates:
         """
         augmented, cvs = self.augmented, self.augmented.controller.cvs
         noise = reading_noise(augmented)
-        p1 = speed / (1 / self.paces + lab_delays(augmented) / defaults.CROSSOVER_TIMES_DEAD_TIME)
         effects = np.abs(steady_effects(augmented, augmented.Gd, augmented.Rd))
         kept = augmented.model.A.diagonal()
-        levels: Keys = {"noise": dict(zip(cvs, map(_rounded, noise / augmented.cv_slope), strict=True))}
+        levels: Keys = {"noise": self._by_measured_cv(noise / augmented.cv_slope)}
         levels |= {"drift": {}, "state_noise": {}}
         for k, disturbance in enumerate(augmented.disturbances):
             if disturbance.name not in cvs or disturbance.kind not in ("load", "state"):
@@ -166,15 +186,11 @@ class Candidates:
             rate = 0.0 if ramps_of(augmented)[i] else 1 - kept[disturbance.index]
             slope = effects[i, k] * (rate or 1.0)
             if slope and own_states(augmented, i)[1]:
-                p2 = max(rate, p1[i] / defaults.LOAD_POLE_SPREAD)
+                p2 = rate if as_bias and rate else max(rate, p1[i] / defaults.LOAD_POLE_SPREAD)
                 drift = noise[i] * p1[i] * p2 / slope * augmented.disturbance_scales[k]
                 state_noise = noise[i] * np.sqrt((1 - rate) * (p1[i] ** 2 + p2**2 - rate**2)) / augmented.cv_slope[i]
                 levels["drift"][cvs[i]], levels["state_noise"][cvs[i]] = _rounded(drift), _rounded(state_noise)
         return levels
-
-
-def _limits_and_ranks(tuning: ScaledTuning) -> list[tuple[Array, Array]]:
-    return [(tuning.cv.low, tuning.low_rank), (tuning.cv.high, tuning.high_rank)]
 
 
 def _rounded(value: float) -> float:

@@ -136,6 +136,8 @@ def _upsets(augmented: AugmentedModel, nominal: _Situation, count: int, error: f
     effects = steady_effects(augmented, augmented.Gw, augmented.Rw)[:, : augmented.n_u]
     ramps, cv = ramps_of(augmented), tuning.cv
     rng = np.random.default_rng(0)
+    for factor, _ in defaults.common_errors(error)[:1] if count and tuning.has_economics else ():
+        yield replace(nominal, description="higher gains", expected=False, gain_error=(factor - 1) * effects)
     for k in range(count if tuning.has_economics or zones.any() else 0):
         nearer_limit = np.where(rng.random(len(zones)) < np.where(np.isfinite(cv.low), 0.5, 0.0), cv.low, cv.high)
         nearer_limit = np.where(np.isfinite(nearer_limit), nearer_limit, np.where(np.isfinite(cv.low), cv.low, 0.0))

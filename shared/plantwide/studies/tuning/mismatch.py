@@ -23,6 +23,7 @@ class Mismatch:
     description: str
     gain: Array
     delay: Array
+    common: bool = True  # all curves are off alike
 
     def difference(self, model: FrequencyModel) -> Array:
         """The plant less the model, (n_frequencies, n_cv, n_u).
@@ -78,7 +79,7 @@ def mismatches(augmented: AugmentedModel, error: float, mixed: int, safety: floa
         signs = rng.choice([-1.0, 1.0], (2, shape[0] if by_curve else 1, shape[1])) * np.ones((2, *shape))
         gain_factor = np.maximum(1 + safety * error * signs[0], _LEAST_GAIN_FACTOR)
         description = f"each {'curve' if by_curve else 'MV'}'s gain and dead time {100 * error:.0f} % off"
-        found.append(Mismatch(description, gain_factor, safety * error * signs[1]))
+        found.append(Mismatch(description, gain_factor, safety * error * signs[1], common=False))
     return found if error else []
 
 

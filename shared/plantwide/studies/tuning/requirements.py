@@ -1,6 +1,7 @@
 """What a tuning has to keep, on every loop of a controller. defaults.py has the figures and their reasons."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -55,38 +56,54 @@ class Requirement:
         return True
 
 
-Tuning = tuple[Keys, Keys]
-"""Weights, and noise levels."""
+class References(NamedTuple):
+    """Tunings that show what can be asked of a loop. Each is weights and noise levels."""
+
+    gentle: tuple[Keys, Keys]
+    slowest: tuple[Keys, Keys]
+    fixed_rules: tuple[Keys, Keys]
 
 
-def requirement(loop: Loop, bounds: list[float], gentle: Tuning, slowest: Tuning) -> Requirement | None:
+def requirement(loop: Loop, bounds: list[float], references: References) -> Requirement | None:
     """Asks for no more than a gentle tuning achieves, so that one ill-conditioned loop does not bring all to a crawl.
 
-    A mismatch that turns the steady feedback round, or nearly so, is left out in the same way, and so is a whole
-    loop that the model error can turn round, unless it is expected. `check` warns of each.
-
     A single loop has no such excuse, and nor has the noise in a loop that is expected: those go down to the slowest.
+    `check` warns of all that is left out.
     """
     try:
-        closed = loop.closed(*gentle)
-        single = len(closed.free) == len(closed.used) == 1
-        at_slowest = loop.closed(*slowest) if single else closed
+        closed = loop.closed(*references.gentle)
+        if single := len(closed.free) == len(closed.used) == 1:
+            closed = loop.closed(*references.slowest)
+        if not len(closed.used):
+            return None
+        found = Requirement(loop, np.array(bounds), _mismatches_in_reach(loop, closed, references))
     except (ModelError, np.linalg.LinAlgError):
         return None
-    if not len(closed.used) or (not loop.limit_set.expected and _is_collinear(closed, loop.linearised.model_error)):
-        return None
-    found = Requirement(loop, np.array(bounds), [])
-    for k in range(len(loop.linearised.mismatches)):
-        difference = loop.linearised.difference(k)
-        has_feedback = at_slowest.steady_feedback_with(difference) > defaults.LEAST_STEADY_FEEDBACK
-        if has_feedback and at_slowest.settles_with(difference):
-            found.mismatches.append(k)
-    reached = found.measures(at_slowest)
+    reached = found.measures(closed)
     if loop.limit_set.expected and not single:
         reached[2] /= defaults.MOST_SLOWED_BY_NOISE
     room = np.where(single & (reached < found.bounds), 1.0, defaults.ROOM_OVER_GENTLE)
     found.bounds = np.maximum(found.bounds, room * reached)
     return found
+
+
+def _mismatches_in_reach(loop: Loop, gentle: ClosedLoop, references: References) -> list[int]:
+    """Those that leave some steady feedback, and with which the gentle tuning settles.
+
+    Where the model error can turn the feedback round, a loop that is not expected only has to withstand the common
+    mismatches, and only those that it would under the fixed rules.
+    """
+    linearised, tunings = loop.linearised, [gentle]
+    asked = list(range(len(linearised.mismatches)))
+    if not loop.limit_set.expected and _is_collinear(gentle, linearised.model_error):
+        asked = [k for k in asked if linearised.mismatches[k].common]
+        tunings.append(loop.closed(*references.fixed_rules))
+    return [
+        k
+        for k in asked
+        if gentle.steady_feedback_with(linearised.difference(k)) > defaults.LEAST_STEADY_FEEDBACK
+        and all(closed.settles_with(linearised.difference(k)) for closed in tunings)
+    ]
 
 
 def _is_collinear(closed: ClosedLoop, error: float) -> bool:
