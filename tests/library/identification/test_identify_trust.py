@@ -21,7 +21,7 @@ DIES_AWAY = [[([30, 0], [80, 24, 1], 2)]]
 def test_margins_cover_the_gains_of_generated_plants_with_drift():
     result = identification_gains.figures(identification_gains.trials(range(2000, 2008)))
     assert result["within the margin, %"] >= 80  # of 24 curves: a true share of 93 % falls below this once in 40
-    assert result["median gain error"] < 0.15  # the gains' sizes are from 0.5 to 2
+    assert result["RMS gain error"] < 0.6  # half the gains' own RMS size; these eight plants have heavy drift
     assert result["false ramps"] == 0
 
 

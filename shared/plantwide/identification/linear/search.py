@@ -100,7 +100,7 @@ def search(
 
 
 def _credible(candidates: list[Candidate]) -> list[Candidate]:
-    """Without those that are fitting the drift, which blocks of the same run do not always expose.
+    """Without those that are fitting the drift, which a first-order cross-validation does not always expose.
 
     Their gains are far vaguer than the free shape's, or they outlast the data and the low-order model. Nor may one
     outlast a settling time that was given. The low-order model and the free shape always stay.
@@ -113,7 +113,7 @@ def _credible(candidates: list[Candidate]) -> list[Candidate]:
     longest = max(low_order.regression.longest_lag / 2, 1.5 * slowest(low_order))
     longest = min(longest, 3 * low_order.regression.slowest)
     doubts = _gain_doubts(candidates)
-    sure = doubts <= 2 * max(_VAGUE, doubts[1])
+    sure = (doubts <= 2 * max(_VAGUE, doubts[1])) | [isinstance(each, Refitted) for each in candidates]
     return [each for k, each in enumerate(candidates) if k < 2 or (sure[k] and slowest(each) <= longest)]
 
 
@@ -142,7 +142,7 @@ def _gain_doubts(candidates: list[Candidate]) -> Array:
     regression = candidates[0].regression
     spread = np.vstack(regression.u).std(axis=0)
     inputs = [j for j in regression.inputs if candidates[0].model.ramps(j) == candidates[0].model.integrates]
-    errors = [np.sqrt(sum(each.variances(j, 0)[-1] * spread[j] ** 2 for j in inputs)) for each in candidates]
+    errors = [np.sqrt(sum(each.gain_scatter(j) * spread[j] ** 2 for j in inputs)) for each in candidates]
     size = np.median([np.linalg.norm((each.model.gains * spread)[inputs]) for each in candidates])
     return np.array(errors) / max(size, 0.0 if candidates[0].model.integrates else regression.readings.std(), 1e-150)
 

@@ -50,6 +50,9 @@ class Refitted:
         """Of input j's step response, and last of its gain."""
         return _jackknife(np.array([step_and_gain(fold, j, length) for fold in self.folds]))
 
+    def gain_scatter(self, j: int) -> float:
+        return float(self.variances(j, 0)[-1])
+
 
 @dataclass(frozen=True)
 class Linearised:
@@ -117,6 +120,11 @@ class Linearised:
             linear, nonlinear = linear + len(own), nonlinear + len(term.theta)
         by_noise = np.sum((J @ self._factors[1]) ** 2, axis=1) * self._spread**2
         return by_noise if self.whitened else np.maximum(by_noise, _jackknife((J @ self._shifts).T))
+
+    def gain_scatter(self, j: int) -> float:
+        """The gain's variance, and at least the jackknife's, so that it compares with a refitted model's."""
+        shifts = gain_row(self.fit.terms, j) @ self._shifts[: len(self.model.coefficients)]
+        return max(float(self.variances(j, 0)[-1]), float(_jackknife(shifts)))
 
 
 Candidate = Refitted | Linearised
