@@ -14,8 +14,9 @@ from plantwide.application import read_source
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 
 
-def example(name: str) -> dict[str, Any]:
-    return YAML(typ="safe").load(read_source(name)[0])
+def example(name: str, file_format: int = 1) -> dict[str, Any]:
+    """By default on format 1's fixed rules, so that a paper's or a peer's problem stays as it was posed."""
+    return YAML(typ="safe").load(read_source(name)[0]) | {"format": file_format}
 
 
 @contextmanager

@@ -3,15 +3,21 @@
 python -m benchmarks.mismatched_plants [first seed] [count]
 """
 
+import sys
 from copy import deepcopy
 from typing import Any
 
 import numpy as np
 
+import plantwide
+from benchmarks.measuring import publish
+from plantwide.studies.tuning_review.review import review
+
 ERROR = 0.3
 CYCLES = 800
 _LAST = 120  # cycles over which a settled plant is at rest
-_AT_REST = 0.01  # of an MV's range
+AT_REST = 0.01  # of an MV's range
+_FIRST_FRESH_SEED = 5000  # the defaults were chosen on seeds below it
 
 
 def seeded_plant(seed: int) -> dict[str, Any]:
@@ -64,3 +70,26 @@ def _curve(rng: np.random.Generator, *, main: bool, ramp: bool) -> dict[str, Any
 def unrest(run: Any) -> float:
     """The widest swing of an MV at the end of the run, as a share of its range."""
     return max(float(np.ptp(run[name][-_LAST:])) / (mv.high - mv.low) for name, mv in run.app.mvs.items())
+
+
+def outcome(seed: int, file_format: int) -> tuple[bool, bool]:
+    """Whether the plant settles, and whether `check` warns."""
+    app = plantwide.loads(seeded_plant(seed) | {"format": file_format})
+    run = plantwide.simulate(app)
+    return not run.failed_cycles and unrest(run) < AT_REST, bool(review(app)["warnings"])
+
+
+def main(first: int = _FIRST_FRESH_SEED, count: int = 100) -> int:
+    rows: list[list[Any]] = []
+    for file_format in (2, 1):
+        settled, warned = np.array([outcome(seed, file_format) for seed in range(first, first + count)]).T
+        print(f"format {file_format} does not settle on seeds {first + np.flatnonzero(~settled)}")
+        counts = [settled, ~settled & warned, ~settled & ~warned, settled & warned]
+        rows.append([file_format, count, *(int(each.sum()) for each in counts)])
+    header = ["Format", "Plants", "Settle", "Do not, with a warning", "Do not, with none", "Settle despite a warning"]
+    publish("mismatched-plants", header, rows)
+    return rows[0][2] < 0.95 * count or rows[0][4] > 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))

@@ -78,7 +78,7 @@ def train_text(pairs: int, stages: int = 19, alpha: float = 2.0) -> str:
     return f"""\
 # A train of {pairs} unstable reactors and {pairs} columns of {stages} stages, with recycles and one steam header.
 # Each controller predicts its own part of the one model, and takes the rest from the others' plans.
-format: 1
+format: 2
 name: reactor-train
 time_unit: min
 sample_time: 10 s

@@ -9,8 +9,9 @@ if TYPE_CHECKING:
     from plantwide.simulation.result import Simulation
     from plantwide.studies.analysis.result import Analysis
     from plantwide.studies.comparison.result import Comparison
-    from plantwide.studies.offline import analyze, compare, load, loads, optimize, simulate
+    from plantwide.studies.offline import analyze, compare, load, loads, optimize, simulate, tune
     from plantwide.studies.optimization.result import Optimization, OptimizationError
+    from plantwide.studies.tuning_review.result import Tuning
 
 __all__ = [
     "Analysis",
@@ -20,12 +21,14 @@ __all__ = [
     "Optimization",
     "OptimizationError",
     "Simulation",
+    "Tuning",
     "analyze",
     "compare",
     "load",
     "loads",
     "optimize",
     "simulate",
+    "tune",
 ]
 
 _HOMES = {
@@ -34,6 +37,7 @@ _HOMES = {
     "Application": "application",
     "ApplicationError": "application",
     "Simulation": "simulation.result",
+    "Tuning": "studies.tuning_review.result",
     "Optimization": "studies.optimization.result",
     "OptimizationError": "studies.optimization.result",
 }

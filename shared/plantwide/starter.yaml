@@ -2,7 +2,7 @@
 #   plantwide check FILE
 #   plantwide simulate FILE --out run     and open run/report.html
 #   plantwide up FILE
-format: 1
+format: 2
 name: my-plant
 time_unit: min        # of every bare time below; "30 s" works anywhere too
 sample_time: 1        # the control cycle
@@ -30,7 +30,7 @@ models:               # in deviations from nominal. `plantwide identify` writes 
         steam: {gain: 0.3, lags: [3]}
         feed: {gain: 0.02, lags: [1]}
 
-controllers:          # tuning has defaults; raise an MV's move_weight to calm it
+controllers:          # the tuning is chosen for you; `plantwide tune FILE --out tuned` shows it
   main: {type: linear, model: heater, mvs: [steam, feed], cvs: [outlet, pressure]}
 
 scenarios:            # trials for `plantwide simulate`

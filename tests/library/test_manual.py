@@ -29,7 +29,7 @@ def test_the_files_work(page):
     for text in fenced_blocks(f"docs/{page}.md", "yaml"):
         data = YAML(typ="safe").load(text)
         if base := re.match(r"# in (\S+)", text):
-            data = _merged(example(base[1]), data)
+            data = _merged(example(base[1], 2), data)
         app = plantwide.loads(data)
         if app.scenarios:
             name = list(app.scenarios)[-1]
@@ -45,7 +45,7 @@ def _shell(script, folder):
     assert done.returncode == 0, done.stderr.decode()
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/optimization.md", "docs/whole-plants.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/optimization.md", "docs/whole-plants.md", "docs/tune.md"])
 def test_the_commands_work(page, tmp_path):
     _shell("".join(fenced_blocks(page, "sh")).replace(". .venv/bin/activate\n", ""), tmp_path)
     assert list(tmp_path.glob("*/report.html"))

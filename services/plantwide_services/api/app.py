@@ -26,6 +26,7 @@ from plantwide_services.api.routes import (
     step_test,
     structure,
     tokens,
+    tuning,
     versions,
 )
 
@@ -69,8 +70,8 @@ def create_app(backend: Backend, token: str) -> FastAPI:
     app.add_middleware(Gate, backend=backend, token=token)
     install_handlers(app)
     bearer = Depends(BEARER)
-    guarded = (operation, step_test, jobs, models, versions, history, events, insight, structure, simulator, tokens)
-    for routes in guarded:
+    guarded = (operation, step_test, jobs, models, versions, tuning, history, events, insight, structure, simulator)
+    for routes in (*guarded, tokens):
         app.include_router(routes.router, prefix=API, dependencies=[bearer], responses=documented(_PROBLEMS))
     app.include_router(health.router)
 

@@ -40,7 +40,7 @@ class Backend:
         return await self.bus.call(service, operation, timeout_s, **arguments)
 
     async def ask_registry(self, operation: str, **arguments: Any) -> Any:
-        return await self.ask("registry", operation, 3 * self.settings.build_timeout_s + 60, **arguments)
+        return await self.ask("registry", operation, 4 * self.settings.build_timeout_s + 60, **arguments)
 
     async def historian_caught_up(self) -> bool:
         """Wait until the cycles that have run so far are in the database. False if that takes too long."""

@@ -3,6 +3,7 @@
 from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictInt
 
 from plantwide_services.api.backend import LARGEST_ID
+from plantwide_services.api.tuning_schemas import TuningReview
 
 
 class DeployRequest(BaseModel):
@@ -24,3 +25,6 @@ class DeployReply(BaseModel):
         default=None, description="Why the deployment puts the application in standby; null if the mode carries over"
     )
     dry_run: bool = Field(default=False, description="Nothing was changed")
+    retuned: list[str] = Field(default=[], description="The controllers whose tuning the deployment changes")
+    warnings: list[str] = Field(default=[], description="About the margins and the models")
+    tuning: TuningReview | None = Field(default=None, description="The margins and the settings")

@@ -45,7 +45,9 @@ def _sentence(entry: dict[str, Any]) -> str:
             return f"version {after['version']} stored"
         case "deploy":
             dropped = "; ".join(after.get("dropped", ()))
-            return f"version {after['version']} deployed" + (f"; dropped: {dropped}" if dropped else "")
+            retuned = ", ".join(after.get("retuned", ()))
+            effects = f"; retuned: {retuned}" * bool(retuned) + f"; dropped: {dropped}" * bool(dropped)
+            return f"version {after['version']} deployed{effects}"
         case "acknowledge":
             return after["message"]
     return ", ".join(f"{key} from {_value(before.get(key))} to {_value(after.get(key))}" for key in before | after)

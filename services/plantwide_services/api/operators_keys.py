@@ -5,8 +5,8 @@ from plantwide.coordination import TagChange
 from plantwide.coordination.changes import SHORTHANDS, merged
 
 MOVE_LIMITS = {"max_move", *SHORTHANDS["max_move"]}
-_SETPOINT_KEYS = {"setpoint", "preview", "external_target", "expires_in"}
-OPERATORS_KEYS = {"low", "high", "enabled", "result", *_SETPOINT_KEYS, *MOVE_LIMITS}
+_SETPOINT_KEYS = {"setpoint", "ramp", "preview", "external_target", "expires_in"}
+OPERATORS_KEYS = {"low", "high", "limit_preview", "enabled", "result", *_SETPOINT_KEYS, *MOVE_LIMITS}
 
 
 def engineers_part(app: Application, tag: str, change: TagChange) -> str | None:

@@ -10,6 +10,7 @@ from plantwide.application.fields import LARGEST_NUMBER, Number
 from plantwide.application.signal_faults import SignalFault
 from plantwide.coordination import Mode
 from plantwide_services.api.access import Role
+from plantwide_services.api.tuning_schemas import TuningReview
 
 Finite = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Tag = Annotated[str, Field(max_length=200)]
@@ -19,7 +20,7 @@ Revision = Annotated[str, Field(description="Send it as If-Match, so that a chan
 TOKEN_NAME = r"^[A-Za-z0-9][A-Za-z0-9_.@-]{0,63}$"
 
 EXAMPLE_FILE = """\
-format: 1
+format: 2
 name: tank
 time_unit: s
 sample_time: 5
@@ -74,6 +75,8 @@ class Stored(BaseModel):
     version: int
     digest: str = Field(description="SHA-256 of the file")
     deployed: bool
+    warnings: list[str] = Field(default=[], description="About the margins and the models")
+    tuning: TuningReview | None = Field(default=None, description="The margins and the settings")
 
 
 class Version(BaseModel):

@@ -10,9 +10,10 @@ from pydantic import BaseModel, ValidationError
 from plantwide.application import MAX_FILE_BYTES, Application, ApplicationError, parse_application
 from plantwide.application.faults import path_of, suggestion
 from plantwide.application.loading import example_names, read_source
+from plantwide.application.resolution import unpack
 from plantwide.coordination import CycleRecord, Layout, SettingsError, carry_changes, change_tag, decode, encode
 from plantwide_services.api.backend import Backend
-from plantwide_services.api.job_schemas import CompareJob, DataSource, FileSource, JobRequest, WhatIfJob
+from plantwide_services.api.job_schemas import CompareJob, DataSource, FileSource, IdentifyJob, JobRequest, WhatIfJob
 from plantwide_services.bus import job_queue
 from plantwide_services.runtime.deployment import Deployment, digest_of
 from plantwide_services.runtime.errors import Conflict, Invalid, NotFound, Unavailable, fault, invalid
@@ -70,7 +71,9 @@ class Submission:
         request = job.model_dump(mode="json", by_alias=True, exclude_unset=True)
         request |= job.model_dump(mode="json", include={"settings", "simulate", "cycles"})
         if hasattr(job, "settings"):
-            await asyncio.to_thread(_check_flags, job.kind, "settings", job.settings)
+            has_tags = isinstance(job, IdentifyJob) and bool(job.file or job.data[0].history)
+            stand_ins = {"inputs": ["u"], "outputs": ["y"]} if has_tags else {}  # the job takes them from its file
+            await asyncio.to_thread(_check_flags, job.kind, "settings", stand_ins | job.settings)
         if isinstance(job, CompareJob):
             await self._comparison(job)
         elif isinstance(job, WhatIfJob):
@@ -95,7 +98,8 @@ class Submission:
             if wanted.application:
                 deployment = await self._platform.deployment(wanted.application)
                 described["version"] = version = wanted.version or deployment.version
-                source = await database.read(applications.source, deployment, version)
+                packed = await database.read(applications.packed, deployment, version)
+                source = unpack(packed)[0]
                 origin = f"{wanted.application}, version {version}"
             elif wanted.model:
                 version = wanted.version or len(await database.read(models.versions, wanted.model))
@@ -110,7 +114,8 @@ class Submission:
                 source, origin = read_source(str(wanted.example))
             else:
                 raise NotFound(f"there is no such example{suggestion(str(wanted.example), example_names())}")
-        self._sources[key], self._inputs[key] = described | {"origin": origin, "digest": digest_of(source)}, source
+        self._sources[key] = described | {"origin": origin, "digest": digest_of(source)}
+        self._inputs[key] = packed if wanted.application else source
         return await parsed(source, origin)
 
     async def _data(self, key: str, place: str, wanted: DataSource) -> None:

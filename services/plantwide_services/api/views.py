@@ -20,11 +20,13 @@ from plantwide_services.runtime.deployment import (
 from plantwide_services.store import applications
 from plantwide_services.store.plant_time import settings_in_force
 
+_OF_THE_NEXT_CYCLE = ("ramp", "limit_preview")  # a record's may have ended or been cancelled since
+
 
 async def application_of(platform: Backend, deployment: Deployment, version: int) -> Application:
     if version == deployment.version:
         return await platform.catalog.get(deployment.digest)
-    source = await platform.database.read(applications.source, deployment, version)
+    source = await platform.database.read(applications.packed, deployment, version)
     return await platform.catalog.get(digest_of(source), source)
 
 
@@ -60,12 +62,11 @@ async def describe(platform: Backend, deployment: Deployment) -> State:
     seen, settings = record.variables() if record else {}, settings_in_force(app, deployment, status.progress)
     variables = {}
     for name, tag in app.tags.items():
-        if getattr(tag, "measured", True):
+        if name not in app.dvs or app.dvs[name].measured:
             fixed: dict[str, Any] = {"kind": kind_of(app, name), "unit": tag.unit, "description": tag.description}
             fixed["revision"] = settings_revision(deployment, name)
-            variables[name] = Variable(
-                **seen.get(name, {}) | settings.describe(name, record.cycle + 1 if record else 0) | fixed
-            )
+            shown = {key: value for key, value in seen.get(name, {}).items() if key not in _OF_THE_NEXT_CYCLE}
+            variables[name] = Variable(**shown | settings.describe(name, record.cycle + 1 if record else 0) | fixed)
     controllers = {}
     for name in app.switches:
         part = record.controllers.get(name) if record else None

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
-from plantwide.application import Application, parse_application
+from plantwide.application import Application, parse_packed
 from plantwide_services.bus.live import Live
 from plantwide_services.runtime.errors import Unavailable
 
@@ -28,7 +28,7 @@ class Catalog(Generic[T]):
             source = source or await self._live.source(digest)
             if source is None:
                 raise Unavailable("another version of the application has just been deployed")
-            app = await asyncio.to_thread(parse_application, source)  # a large file must not hold up others' cycles
+            app = await asyncio.to_thread(parse_packed, source)  # a large file must not hold up others' cycles
             self._built[digest] = self._build(app)
         self._wanted_at[digest] = time.monotonic()
         return self._built[digest]

@@ -1,7 +1,7 @@
 """The state that cycles run on, kept in Redis so that control does not wait for the database.
 
 plantwide:deployments       name -> Deployment, a copy of the database
-plantwide:sources           digest -> application file, for the deployed versions
+plantwide:sources           digest -> application file with its chosen values, for the deployed versions
 plantwide:records           stream of cycle records that the historian has yet to store
 plantwide:records:hurry     a list with an item in it while a reader waits for those
 plantwide:app:ID            fence, progress, state, record, plant, running (version), notice

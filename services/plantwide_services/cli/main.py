@@ -14,7 +14,8 @@ _BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 _COMMANDS: list[Callable[..., None]] = [
     *(online.up, starting.new, starting.examples),
-    *(offline.check, offline.simulate, offline.optimize, offline.analyze, offline.compare, offline.schema),
+    *(offline.check, offline.simulate, offline.optimize, offline.analyze, offline.compare, offline.tune),
+    offline.schema,
     *(step_test.step_test, data.data, identify.identify, fit.fit),
     *(models.import_model, models.merge, models.collinearity),
     *(replay.replay, opcua.opcua_server, opcua.opcua_certificate, online.serve, online.migrate, online.make_secrets),

@@ -2,23 +2,61 @@
 
 import json
 from collections.abc import Sized
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from plantwide_services.cli.common import App, Out, bad_input, progress_bar, require_writable, stop, writing
 
 
-def check(app: App) -> None:
-    """List every fault in an application file."""
+def check(
+    app: App,
+    tuning: Annotated[bool, typer.Option("--tuning", help="Also every loop, weight, horizon and noise level.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="All of that as JSON, and nothing else.")] = False,
+) -> None:
+    """List every fault in an application file, or else its controllers' margins and the warnings."""
     import plantwide
+    from plantwide.studies.tuning_review.review import review
 
     with bad_input(app):
         checked = plantwide.load(app)
+    if as_json:
+        print(json.dumps({"application": checked.name} | review(checked), indent=2))
+        return
     parts: dict[str, Sized] = {"MV": checked.mvs, "CV": checked.cvs, "DV": checked.dvs, "model": checked.models}
     counts = {name: len(part) for name, part in parts.items()}
     counts |= {"controller": len(checked.controllers), "scenario": len(checked.scenarios)}
     print(f"{app}: no faults; " + ", ".join(f"{n} {name}{'s' * (n > 1)}" for name, n in counts.items() if n))
+    _show_review(review(checked), in_full=tuning)
+
+
+def _show_review(found: dict[str, Any], *, in_full: bool = False) -> None:
+    from plantwide.studies.tuning_review import tables
+
+    if (overview := tables.overview(found)).rows:
+        print(tables.as_text(overview))
+    for line in tables.not_analysed(found):
+        print(f"  {line}")
+    for section in tables.details(found) if in_full else ():
+        assert section.table
+        print(f"\n{section.title}\n{tables.as_text(section.table)}")
+    for warning in found["warnings"]:
+        print(f"warning: {warning}")
+
+
+def tune(app: App, out: Out) -> None:
+    """Write the file as format 2 with its tuning stated, in application.yaml, with summary.json and report.html."""
+    import plantwide
+
+    require_writable(out)
+    with bad_input(app), progress_bar("Tuning") as progress:
+        result = plantwide.tune(app, progress=progress)
+    with writing(out):
+        result.save(out)
+    _show_review(result.summary()["after"])
+    for note in result.summary()["notes"]:
+        print(f"  note: {note}")
+    print(f"File: {out / 'application.yaml'}\nReport: {out / 'report.html'}")
 
 
 def simulate(
@@ -86,6 +124,7 @@ def analyze(
         print(f"{part['type']} MPC: {', '.join(part['mvs'])} for {', '.join(part['cvs'])}")
     for warning in result.summary()["warnings"]:
         print(f"  note: {warning}")
+    _show_review(result.summary()["tuning"])
     print(f"Proposal: {out / 'proposal.yaml'}\nReport: {out / 'report.html'}")
 
 

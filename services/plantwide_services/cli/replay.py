@@ -43,7 +43,7 @@ def replay(
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where replay.csv goes, with every move.")] = None,
 ) -> None:
     """Recompute cycles from the history, and show where they differ from their records."""
-    from plantwide.application import parse_application, read_source
+    import plantwide
     from plantwide_services.replay.recompute import recompute
     from plantwide_services.replay.records import Records
 
@@ -56,7 +56,7 @@ def replay(
     try:
         with bad_input(file or name):
             records = Records(name, data)
-            other = parse_application(*read_source(file)) if file else records.version(version) if version else None
+            other = plantwide.load(file) if file else records.version(version) if version else None
             differing = _show(recompute(records, first, last, other, tolerance), out)
     except Refusal as refusal:
         stop(refusal.detail, 2 if isinstance(refusal, Invalid | NotFound) else 1)

@@ -89,7 +89,7 @@ class RestLink:
             deployment,
             model,
             slot.cycle,
-            {tag: values[tag] for tag in model.layout.tags},
+            {tag: values[tag] for tag in model.layout.measured_tags},
             model.app.sample_time_s,
             min(self._context.service.settings.cycle_timeout_s, request.expires_at - self._bus.now()),
             request,
@@ -126,8 +126,8 @@ class RestLink:
         return (reason or "") if mode is Mode.STANDBY else ""
 
     def _check(self, values: Collection[str], ages: Collection[str], windup: Collection[str]) -> None:
-        """Each tag needs a value. An unmeasured DV may be sent, and is not used."""
-        app, tags = self._context.model.app, self._context.model.layout.tags
+        """Each tag needs a value. An unmeasured DV or CV may be sent, and is not used."""
+        app, tags = self._context.model.app, self._context.model.layout.measured_tags
         faults = []
         for key, given, known, kind in [
             ("values", values, app.tags.keys(), "tag"),

@@ -28,7 +28,7 @@ def models_for(app: Application, recorded: Collection[str]) -> dict[str, str]:
     """For each CV, a model that gives it from recorded tags: a controller's if there is one, else the file's last."""
     known = {*recorded, *(name for name, dv in app.dvs.items() if not dv.measured)} & app.tags.keys()
     chosen = {}
-    for cv in (cv for cv in app.cvs if cv in recorded):
+    for cv in (cv for cv in app.cvs if cv in recorded and app.cvs[cv].measured):
         in_use = [controller.model for controller in app.controllers.values() if cv in controller.cvs]
         for model in [*app.models, *in_use]:
             if cv in app.outputs_of(model) and known.issuperset(app.inputs_of(model)):

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from plantwide.application import Application, parse_application
+from plantwide.application import Application, parse_packed
 from plantwide.coordination.likeness import unit_changed
 from plantwide_services.runtime.deployment import Deployment
 from plantwide_services.runtime.errors import Invalid
@@ -51,7 +51,7 @@ def _export(database: Database, source: Row, path: Path, go_on: Callable[[], Non
         for deployment, version, row in _rows(database, source, go_on):
             if version not in apps:
                 with database.transaction(writing=False) as connection:
-                    app = parse_application(applications.source(connection, deployment, version))
+                    app = parse_packed(applications.packed(connection, deployment, version))
                 if change := _change_of_unit(apps, app, tags):
                     if not is_recent:
                         raise Invalid(f"{source['origin']}: {change} and {version}; choose a span on one side of that")

@@ -47,7 +47,7 @@ def fit(task: Task) -> None:
 def _checked(task: Task) -> plantwide.Application:
     from plantwide.studies.checking import check_source
 
-    return check_source(*task.source("file"))
+    return check_source(*task.source("file"), task.application().resolution)
 
 
 def simulate(task: Task) -> None:

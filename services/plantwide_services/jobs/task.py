@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from plantwide.application import Application, parse_application
+from plantwide.application import Application, parse_packed
+from plantwide.application.resolution import unpack
 from plantwide.data import Dataset, ReadSettings, read_data
 from plantwide.messages import Array
 
@@ -24,11 +25,12 @@ class Task:
         self.folder, self.out, self.progress = folder, folder / "out", progress
 
     def source(self, key: str) -> tuple[bytes, str]:
-        """An application file, and its name in messages."""
-        return (self.folder / key).read_bytes(), self.sources[key]["origin"]
+        """An application file as it was written, and its name in messages."""
+        return unpack((self.folder / key).read_bytes())[0], self.sources[key]["origin"]
 
     def application(self, key: str = "file") -> Application:
-        return parse_application(*self.source(key))
+        """A stored version comes with the values that were chosen for it."""
+        return parse_packed((self.folder / key).read_bytes(), self.sources[key]["origin"])
 
     def data(self, key: str) -> Dataset:
         source = self.sources[key]

@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+from plantwide.application.resolution import pack, unpack
 from plantwide_services.runtime.deployment import digest_of
 from plantwide_services.runtime.errors import Invalid, fault, invalid
 
@@ -20,11 +21,20 @@ class Checked:
     """A file that can be deployed."""
 
     source: bytes
-    digest: str
+    digest: str  # of the source alone
     name: str
     link: str
     services: list[str]
     tags: list[str]
+    resolution: str | None = None  # JSON: the values that were chosen for a file of format 2
+
+    @property
+    def packed(self) -> bytes:
+        return pack(self.source, self.resolution)
+
+    @property
+    def resolved_digest(self) -> str | None:
+        return self.resolution and digest_of(self.packed)
 
 
 class Checker:
@@ -36,11 +46,17 @@ class Checker:
         self._idle_since: float | None = None
 
     async def check(self, source: bytes, origin: str, scenario: str | None = None) -> Checked:
+        """Of a new file. For format 2 it chooses the tuning."""
         return Checked(source, digest_of(source), **await self._run("inspect", source, origin, scenario))
 
-    async def name_in(self, source: bytes) -> str:
-        """Checks a file that is not to be stored."""
-        return (await self.check(source, "application")).name
+    async def check_stored(self, packed: bytes, origin: str) -> Checked:
+        """Of a version, on the values that were stored with it."""
+        source = unpack(packed)[0]
+        return Checked(source, digest_of(source), **await self._run("inspect_stored", packed, origin))
+
+    async def review(self, packed: bytes) -> dict[str, Any]:
+        """The margins and the settings. They take about as long as the check, and have a time limit of their own."""
+        return await self._run("review", packed, "the margins")
 
     async def step_responses(
         self, source: bytes, controller: str, region: int, overrides: dict[str, Any]

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 
 import sqlalchemy as sa
 
-from plantwide.application import Application, parse_application
+from plantwide.application import Application, parse_packed
 from plantwide.coordination import Overrides, carry_changes, decode
 from plantwide.coordination.carried_state import lost_out_of_service
+from plantwide.coordination.likeness import retuned
 from plantwide_services.bus.live import Checkpoint
 from plantwide_services.runtime.deployment import Deployment
 from plantwide_services.store import applications, history
@@ -23,15 +24,14 @@ class Effects:
     scenario: str | None
     dropped: list[str] = field(default_factory=list)
     standby: str | None = None  # why the application must not go on in its mode
+    retuned: list[str] = field(default_factory=list)  # the controllers whose tuning changes
 
 
 def effects_of(connection: sa.Connection, deployment: Deployment, version: int, live: Checkpoint | None) -> Effects:
     """`live` is Redis's checkpoint. The database's stands in if Redis has lost it."""
     if version == deployment.version:
         return Effects(deployment.overrides, deployment.scenario)
-    old, new = (
-        parse_application(applications.source(connection, deployment, n)) for n in (deployment.version, version)
-    )
+    old, new = (parse_packed(applications.packed(connection, deployment, n)) for n in (deployment.version, version))
     latest = history.later_checkpoint(connection, deployment, live.progress.next_cycle if live else 0) or live
     now = None
     if latest is not None:
@@ -42,7 +42,7 @@ def effects_of(connection: sa.Connection, deployment: Deployment, version: int, 
     if len(reasons) > _MOST_REASONS:
         reasons[_MOST_REASONS:] = [f"and {len(reasons) - _MOST_REASONS} more"]
     scenario = deployment.scenario if deployment.scenario in new.scenarios else None
-    return Effects(carried.overrides, scenario, carried.dropped, "; ".join(reasons) or None)
+    return Effects(carried.overrides, scenario, carried.dropped, "; ".join(reasons) or None, retuned(old, new))
 
 
 def _link_changes(old: Application, new: Application) -> Iterator[str]:

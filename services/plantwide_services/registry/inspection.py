@@ -11,10 +11,12 @@ from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
-from plantwide.application import Application, ApplicationError, Fault
+from plantwide.application import Application, ApplicationError, Fault, parse_packed
+from plantwide.application.resolution import Resolution, unpack
 from plantwide.coordination import Layout
 from plantwide.simulation import SimulatedPlant
 from plantwide.studies.checking import check_source
+from plantwide.studies.tuning_review.review import review
 from plantwide_services.registry.responses import step_responses
 
 
@@ -29,9 +31,9 @@ def obstacles(app: Application, scenario: str | None) -> list[Fault]:
     return faults
 
 
-def inspect(source: bytes, origin: str, scenario: str | None) -> dict[str, Any]:
+def inspect(source: bytes, origin: str, scenario: str | None, resolution: Resolution | None = None) -> dict[str, Any]:
     try:
-        app = check_source(source, origin)
+        app = check_source(source, origin, resolution)
         if faults := obstacles(app, scenario):
             detail = "\n".join(f"{origin}: {fault.path}: {fault.message}" for fault in faults)
             return {"detail": detail, "faults": [asdict(fault) for fault in faults]}
@@ -42,10 +44,27 @@ def inspect(source: bytes, origin: str, scenario: str | None) -> dict[str, Any]:
             services.append("simulator")
     except ApplicationError as error:
         return {"detail": str(error), "faults": [asdict(fault) for fault in error.faults]}
-    return {"name": app.name, "link": app.link.type, "services": services, "tags": list(layout.tags)}
+    found = {"name": app.name, "link": app.link.type, "services": services, "tags": list(layout.tags)}
+    return found | {"resolution": app.resolution and app.resolution.as_json()}
 
 
-OPERATIONS: dict[str, Callable[..., dict[str, Any]]] = {"inspect": inspect, "responses": step_responses}
+def inspect_stored(packed: bytes, origin: str) -> dict[str, Any]:
+    """Nothing is chosen again, so a version that has no values is built on the fixed rules."""
+    source, resolution = unpack(packed)
+    found = inspect(source, origin, None, resolution or Resolution())
+    return found if resolution or "faults" in found else found | {"resolution": None}
+
+
+def review_stored(packed: bytes, origin: str) -> dict[str, Any]:
+    return review(parse_packed(packed, origin))
+
+
+OPERATIONS: dict[str, Callable[..., dict[str, Any]]] = {
+    "inspect": inspect,
+    "inspect_stored": inspect_stored,
+    "review": review_stored,
+    "responses": step_responses,
+}
 
 
 def main() -> None:

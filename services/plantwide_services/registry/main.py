@@ -64,7 +64,8 @@ async def run(service: Service) -> None:
                     "deploy": deployer.deploy,
                     "dry_run": deployer.dry_run,
                     "remove": deployer.remove,
-                    "check": checker.name_in,
+                    "check": deployer.check,
+                    "review": deployer.review,
                     "responses": checker.step_responses,
                 },
             )

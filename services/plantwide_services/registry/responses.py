@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from plantwide.application import parse_application
+from plantwide.application import parse_packed
 from plantwide.application.references import curves_of
 from plantwide.control.augmented_model import AugmentedModel
 from plantwide.coordination import Layout, Settings
@@ -18,7 +18,7 @@ _NO_RESPONSE = 1e-9  # scaled
 
 def step_responses(source: bytes, controller_name: str, region: int, overrides: dict[str, Any]) -> dict[str, Any]:
     """Each CV's response to a unit step in each input, from a region's linear model with the multipliers in force."""
-    app = parse_application(source)
+    app = parse_packed(source)
     controller = Layout(app).controllers[controller_name]
     gains = Settings(app, overrides).gains(controller) if curves_of(app, [controller.models[region]]) else {}
     augmented = AugmentedModel(controller, ModelVariant(region, gains))

@@ -1,6 +1,7 @@
 """The registry's transactions: storing a version, switching to one, and deleting an application."""
 
 import secrets
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import sqlalchemy as sa
@@ -35,8 +36,20 @@ def add(connection: sa.Connection, file: Checked, actor: str, expected: str | No
     return latest["version"] + 1, True
 
 
+def as_stored(connection: sa.Connection, file: Checked) -> Checked:
+    """If the file is the latest version already, it keeps the values that were chosen for that."""
+    if (deployment := applications.find(connection, file.name)) is None:
+        return file
+    latest = applications.list_versions(connection, deployment)[-1]
+    if latest["digest"] != file.digest:
+        return file
+    stored = applications.columns_of(connection, deployment, latest["version"], "resolution")
+    return replace(file, resolution=stored.resolution)
+
+
 def _insert_version(connection: sa.Connection, application_id: object, version: int, file: Checked, actor: str) -> None:
-    content = {key: getattr(file, key) for key in ("digest", "source", "link", "services", "tags")}
+    columns = ("digest", "source", "resolution", "resolved_digest", "link", "services", "tags")
+    content = {key: getattr(file, key) for key in columns}
     origin = {"application_id": application_id, "created_at": datetime.now(UTC), "created_by": actor}
     connection.execute(tables.versions.insert().values(version=version, **content, **origin))
     audit.note(connection, file.name, actor, "store", after={"version": version, "digest": file.digest})
@@ -50,6 +63,7 @@ def switch(connection: sa.Connection, name: str, version: int, actor: str, live:
         return effects
     applications.update(connection, deployment, version=version, overrides=effects.overrides, scenario=effects.scenario)
     after = {"version": version, "dropped": effects.dropped} | ({"standby": effects.standby} if effects.standby else {})
+    after |= {"retuned": effects.retuned} if effects.retuned else {}
     audit.note(connection, name, actor, "deploy", before={"version": deployment.version}, after=after)
     if effects.standby:
         applications.force_standby(connection, deployment, effects.standby, actor)
@@ -71,7 +85,8 @@ def install(
     column = tables.applications.c.startup_digest
     given_last = connection.scalar(sa.select(column).where(tables.applications.c.id == deployment.id))
     new_scenario = scenario not in (None, deployment.scenario)
-    if file.digest != deployment.digest and (file.digest != given_last or new_scenario):
+    deployed = applications.columns_of(connection, deployment, deployment.version, "digest").digest
+    if file.digest != deployed and (file.digest != given_last or new_scenario):
         switch(connection, file.name, add(connection, file, actor)[0], actor, live)
     if new_scenario:  # a scenario starts from the settings in the file
         applications.update(connection, deployment, scenario=scenario, overrides={})

@@ -93,7 +93,7 @@ def _expect_same_signals(blocks: Blocks, recorded: Application, seen: dict[str, 
         raise Invalid(f"{app.name}: controllers: there are none, so there is nothing to replay")
     if (app.cycle_time, app.time_unit) != (recorded.cycle_time, recorded.time_unit):
         raise Invalid(f"{app.name}: sample_time and time_unit must be those of {where}")
-    if missing := [tag for tag in blocks.layout.tags if tag not in seen["readings"]]:
+    if missing := [tag for tag in blocks.layout.measured_tags if tag not in seen["readings"]]:
         raise Invalid(f"{app.name}: {where}, has no readings of {', '.join(missing[:20])}")
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import sqlalchemy as sa
 
-from plantwide.application import Application, parse_application
+from plantwide.application import Application, parse_packed
 from plantwide_services.runtime.errors import Invalid, NotFound, no_application
 from plantwide_services.runtime.settings import PREFIX, load_settings
 from plantwide_services.store import applications, history
@@ -33,8 +33,8 @@ class Records:
 
     def version(self, number: int) -> Application:
         with self._database.transaction(writing=False) as connection:
-            source = applications.source(connection, self._deployment, number)
-        return parse_application(source, f"{self._deployment.name}, version {number}")
+            source = applications.packed(connection, self._deployment, number)
+        return parse_packed(source, f"{self._deployment.name}, version {number}")
 
     def leading_to(self, first: int, last: int) -> Iterator[history.Stored]:
         """The cycles up to `last`, from the saved state before `first` on. Those that run meanwhile are left out."""

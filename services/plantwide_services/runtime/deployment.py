@@ -37,7 +37,7 @@ class Deployment(BaseModel):
     id: int  # random, so that nothing left over from a deleted namesake can apply
     name: str
     version: int
-    digest: str
+    digest: str  # of the file packed with its chosen values, so that it names all that decides the moves
     link: str
     services: list[str]  # those that its cycles need
     scenario: str | None  # in place of the file's link.scenario

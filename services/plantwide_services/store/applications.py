@@ -1,16 +1,19 @@
 """Applications and their versions in the database."""
 
+import json
 from typing import Any
 
 import sqlalchemy as sa
 
+from plantwide.application.resolution import pack
 from plantwide_services.runtime.deployment import Deployment
 from plantwide_services.runtime.errors import NotFound, no_application
 from plantwide_services.store import audit
 from plantwide_services.store.database import as_utc
 from plantwide_services.store.tables import applications, versions
 
-_DEPLOYMENTS = sa.select(applications, versions.c.digest, versions.c.link, versions.c.services).join(
+_PACKED_DIGEST = sa.func.coalesce(versions.c.resolved_digest, versions.c.digest).label("digest")
+_DEPLOYMENTS = sa.select(applications, _PACKED_DIGEST, versions.c.link, versions.c.services).join(
     versions, (versions.c.application_id == applications.c.id) & (versions.c.version == applications.c.version)
 )
 
@@ -65,11 +68,35 @@ def next_epoch(connection: sa.Connection, deployment: Deployment, above: int) ->
 
 
 def source(connection: sa.Connection, deployment: Deployment, version: int) -> bytes:
-    wanted = (versions.c.application_id == deployment.id) & (versions.c.version == version)
-    found = connection.scalar(sa.select(versions.c.source).where(wanted))
+    """The file as the user wrote it. To run it, take `packed`."""
+    return columns_of(connection, deployment, version, "source").source
+
+
+def packed(connection: sa.Connection, deployment: Deployment, version: int) -> bytes:
+    """The file with the values that were chosen for it, for `parse_packed`."""
+    stored = columns_of(connection, deployment, version, "source", "resolution")
+    return pack(stored.source, stored.resolution)
+
+
+def review(connection: sa.Connection, deployment: Deployment, version: int) -> dict[str, Any] | None:
+    """None until it has been worked out, as for a version that an earlier release stored."""
+    text = columns_of(connection, deployment, version, "review").review
+    return json.loads(text) if text else None
+
+
+def keep_review(connection: sa.Connection, deployment: Deployment, version: int, found: dict[str, Any]) -> None:
+    connection.execute(versions.update().where(_is_version(deployment, version)).values(review=json.dumps(found)))
+
+
+def columns_of(connection: sa.Connection, deployment: Deployment, version: int, *names: str) -> sa.Row[Any]:
+    found = connection.execute(sa.select(*versions.c[names]).where(_is_version(deployment, version))).first()
     if found is None:
         raise NotFound(f"{deployment.name} has no version {version}")
     return found
+
+
+def _is_version(deployment: Deployment, version: int) -> sa.ColumnElement[bool]:
+    return (versions.c.application_id == deployment.id) & (versions.c.version == version)
 
 
 def list_versions(connection: sa.Connection, deployment: Deployment) -> list[dict[str, Any]]:

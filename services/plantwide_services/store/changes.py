@@ -38,7 +38,7 @@ async def publish(database: Database, live: Live, name: str) -> Deployment | Non
 
     def read(connection: sa.Connection) -> tuple[Deployment | None, bytes]:
         found = applications.find(connection, name)
-        return found, applications.source(connection, found, found.version) if found else b""
+        return found, applications.packed(connection, found, found.version) if found else b""
 
     while True:
         seen = await live.redis.hget(DEPLOYMENTS, name)
@@ -80,7 +80,7 @@ async def change_variable(
             raise NotFound(f"{seen.name} has no controller {quote(name)}{suggestion(name, app.switches)}")
     elif tag not in app.tags:
         raise NotFound(f"{seen.name} has no tag {quote(tag)}{suggestion(tag, app.tags)}")
-    elif not getattr(app.tags[tag], "measured", True):
+    elif tag in app.dvs and not app.dvs[tag].measured:
         raise invalid([fault(tag, "an unmeasured DV has no settings; the simulator's routes can set its value")])
 
     def change(connection: sa.Connection, progress: Progress, cycle: int) -> Changed:
@@ -115,7 +115,7 @@ async def change_variable(
         return outcome
 
     progress = (await live.status(seen.id)).progress
-    is_timed = wanted.result or wanted.preview or wanted.expires_in
+    is_timed = wanted.result or wanted.preview or wanted.expires_in or wanted.ramp or wanted.limit_preview
     overdue = _cycles_overdue(seen, app, progress, await _now(live)) if is_timed else 0
     outcome = await database.write(change, progress, progress.next_cycle + overdue)
     await publish(database, live, seen.name)

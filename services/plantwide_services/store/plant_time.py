@@ -6,7 +6,7 @@ would have fallen anyway. So every process finds the same offset, before that cy
 
 import sqlalchemy as sa
 
-from plantwide.application import Application, parse_application
+from plantwide.application import Application, parse_packed
 from plantwide.application.fields import SECONDS
 from plantwide.coordination import Settings
 from plantwide_services.runtime.deployment import Clock, Deployment, Progress
@@ -51,6 +51,6 @@ def with_clock(connection: sa.Connection, deployment: Deployment, progress: Prog
 def stored_version(connection: sa.Connection, deployment: Deployment, version: int) -> Application | None:
     """None if the database has been restored to a time before that version."""
     try:
-        return parse_application(applications.source(connection, deployment, version))
+        return parse_packed(applications.packed(connection, deployment, version))
     except NotFound:
         return None

@@ -39,6 +39,9 @@ versions = sa.Table(
     sa.Column("version", sa.Integer, primary_key=True),
     sa.Column("digest", sa.Text, nullable=False),
     sa.Column("source", sa.LargeBinary, nullable=False),
+    sa.Column("resolution", sa.Text),  # JSON: the values that were chosen for a file of format 2
+    sa.Column("resolved_digest", sa.Text),  # of the file packed with those
+    sa.Column("review", sa.Text),  # JSON: its margins and settings; null until they have been worked out
     sa.Column("link", sa.Text, nullable=False),
     sa.Column("services", Names, nullable=False),
     sa.Column("tags", Names, nullable=False),  # the order of the arrays in `cycles`

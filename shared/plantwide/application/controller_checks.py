@@ -6,12 +6,12 @@ from itertools import pairwise
 from plantwide.application.controllers import MAX_HORIZON, Controller
 from plantwide.application.faults import Place, Problem, quote
 from plantwide.application.formulas import Formulas
+from plantwide.application.linear_constraints import linear_constraint_problems
 from plantwide.application.models import Equations
-from plantwide.application.references import References, limit_fault
-from plantwide.application.tags import Dv
+from plantwide.application.references import References, limit_fault, unmeasured_cv_problems
 
 _LINEAR_ONLY = ("formulation", "coincidence_points", "linearize_at", "schedule")
-_NONLINEAR_ONLY = ("minimize", "maximize", "constraints", "end", "transcription", "starts", "grid", "batch")
+_NONLINEAR_ONLY = ("minimize", "maximize", "end", "transcription", "starts", "grid", "batch")
 _ESTIMATOR_KEYS = {
     "factors": ("factors", "bias"),
     "poles": ("poles",),
@@ -55,6 +55,7 @@ def _linear_problems(refs: References, controller: Controller, place: Place) -> 
             yield Problem((*place, key), f"{words} {quote(value)}")
     if controller.objective == "l1" and (controller.formulation == "lqr" or controller.solver != "auto"):
         yield Problem((*place, "objective"), "l1 is a linear program, so it takes neither lqr nor a QP solver")
+    yield from linear_constraint_problems(refs.app, controller, place)
 
 
 def _nonlinear_problems(refs: References, controller: Controller, place: Place) -> Iterator[Problem]:
@@ -93,7 +94,7 @@ def _batch_problems(refs: References, controller: Controller, place: Place) -> I
 
 
 def _readable(refs: References) -> list[str]:
-    return [name for name, tag in refs.app.tags.items() if not isinstance(tag, Dv) or tag.measured]
+    return [name for name, tag in refs.app.tags.items() if getattr(tag, "measured", True)]
 
 
 def _model_problems(
@@ -161,6 +162,7 @@ def _estimator_problems(refs: References, controller: Controller, place: Place) 
     states = list(model.states) if isinstance(model, Equations) else []
     for key in ("noise", "factors", "dead_band"):
         yield from refs.keyed((*place, key), getattr(estimator, key), controller.cvs, "a CV of this controller")
+        yield from unmeasured_cv_problems(refs.app, (*place, key), getattr(estimator, key))
     if controller.model in refs.outputs:
         app = refs.app
         hidden = [name for name in app.inputs_of(controller.model) if name in app.dvs and not app.dvs[name].measured]
@@ -169,6 +171,7 @@ def _estimator_problems(refs: References, controller: Controller, place: Place) 
         yield from refs.listed((*place, "parameters"), estimator.parameters, hidden, "a parameter or an unmeasured DV")
     if estimator.disturbance == "load":
         states += controller.cvs
+        yield from unmeasured_cv_problems(refs.app, (*place, "state_noise"), estimator.state_noise)
         if controller.batch or (controller.type == "nonlinear" and isinstance(model, Equations)):
             yield Problem((*place, "disturbance"), "a load is for linear controllers; use the input disturbance")
     if model is not None:

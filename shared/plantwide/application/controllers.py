@@ -163,7 +163,9 @@ class Event(Part):
     controllers: dict[Name, bool] = {}
     """Switches controllers on and off."""
     announce: Time = 0
-    """How long in advance the controllers know of these setpoints and measured DVs."""
+    """How long in advance the controllers know of these setpoints, limits and measured DVs."""
+    ramp: Time = 0
+    """How long these setpoints take, from `at`, to reach their new values in a straight line."""
 
 
 class Scenario(Part):

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from plantwide.application.faults import Place, Problem, quote
 from plantwide.application.link import Link, split_node
-from plantwide.application.references import References
+from plantwide.application.references import References, unmeasured_cv_problems
 
 
 def link_problems(refs: References) -> Iterator[Problem]:
@@ -28,7 +28,8 @@ def _node_problems(refs: References) -> Iterator[Problem]:
     for key in (key for key in ("endpoint", "heartbeat") if getattr(link, key) is None):
         yield Problem(("link", key), "an opcua link needs this")
     measured = [name for name, tag in app.tags.items() if getattr(tag, "measured", True)]
-    yield from refs.keyed(("link", "nodes"), link.nodes, measured, "an MV, a CV or a measured DV")
+    yield from unmeasured_cv_problems(app, ("link", "nodes"), link.nodes)
+    yield from refs.keyed(("link", "nodes"), link.nodes, [*measured, *app.cvs], "an MV, a CV or a measured DV")
     if missing := [tag for tag in measured if tag not in link.nodes]:
         more = f" and {len(missing) - 20} more" if len(missing) > 20 else ""
         yield Problem(("link", "nodes"), f"there is no node for {', '.join(missing[:20])}{more}")

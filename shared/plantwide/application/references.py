@@ -13,6 +13,7 @@ from plantwide.application.tags import CvTuning, Dv, Gains, Mv, MvTuning, Tag, T
 MAX_DELAY_CYCLES = 2000
 _RESERVED_TAGS = ("time",)
 _SUGGESTIONS = 100
+_OF_READINGS = ("lab", "critical", "max_change", "frozen_after", "max_age")
 
 
 def limit_fault(tag: Tag, values: dict[str, Any]) -> str | None:
@@ -120,6 +121,9 @@ def tag_problems(app: Application) -> Iterator[Problem]:
                 yield Problem((*place, "valid"), f"expected [lowest, highest] around the nominal {tag.nominal:g}")
             if app.sample_time and getattr(tag, "lab", None) and app.lab_memory(name) > MAX_DELAY_CYCLES:
                 yield Problem((*place, "lab"), f"a result may be at most {MAX_DELAY_CYCLES} cycles late")
+    for name, cv in app.cvs.items():
+        for key in (key for key in _OF_READINGS if not cv.measured and getattr(cv, key)):
+            yield Problem(("cvs", name, key), "this key is about readings, and a CV that is not measured has none")
 
 
 def model_problems(refs: References) -> Iterator[Problem]:
@@ -200,11 +204,18 @@ def scenario_problems(refs: References) -> Iterator[Problem]:
         place: Place = ("scenarios", name)
         yield from refs.unknown((*place, "plant"), scenario.plant, app.models, "a model")
         yield from refs.keyed((*place, "noise"), scenario.noise, app.tags, "a tag")
+        yield from unmeasured_cv_problems(app, (*place, "noise"), scenario.noise)
         if app.sample_time and scenario.duration > MAX_CYCLES * app.sample_time:
             yield Problem((*place, "duration"), f"longer than the limit of {MAX_CYCLES} cycles")
         if scenario.plant in refs.outputs:
             yield from plant_problems(refs, scenario.plant, (*place, "plant"))
         yield from _event_problems(refs, scenario, place)
+
+
+def unmeasured_cv_problems(app: Application, place: Place, names: Iterable[str]) -> Iterator[Problem]:
+    """For a key whose entries are about readings."""
+    for name in (name for name in names if name in app.cvs and not app.cvs[name].measured):
+        yield Problem((*place, name), f"{quote(name)} is not measured, so it has no readings")
 
 
 def plant_problems(refs: References, model: str, place: Place) -> Iterator[Problem]:
@@ -244,7 +255,8 @@ def _signal_fault_problems(refs: References, event: Event, place: Place) -> Iter
     if not event.faults:
         return
     measured = [name for name, tag in refs.app.tags.items() if getattr(tag, "measured", True)]
-    yield from refs.keyed(place, event.faults, measured, "an MV, a CV or a measured DV")
+    yield from unmeasured_cv_problems(refs.app, place, event.faults)
+    yield from refs.keyed(place, event.faults, [*measured, *refs.app.cvs], "an MV, a CV or a measured DV")
     for tag, fault in event.faults.items():
         if fault and tag in measured and (cause := fault.misfit(refs.app, tag)):
             yield Problem((*place, tag), cause)

@@ -154,6 +154,8 @@ class Cv(CvTuning, Tag):
     engineering: Pair | None = None
     """[lowest, highest] that an operator may set `low`, `high` and `setpoint` to."""
     lab: Lab | None = None
+    measured: bool = True
+    """A CV with no sensor is controlled on its model's estimate, and needs no reading."""
     settling_time: PositiveTime | None = None
     """In format 2: how soon the CV should settle after a change of its setpoint, as far as the margins allow."""
 

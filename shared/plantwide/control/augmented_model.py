@@ -12,6 +12,7 @@ from plantwide.application.models import Equations, StateSpace
 from plantwide.control import defaults
 from plantwide.control.disturbances import Disturbance, choose_disturbances, disturbance_matrices
 from plantwide.control.load_model import with_load_states
+from plantwide.control.mixed_constraints import mixed_constraints
 from plantwide.coordination.layout import ControllerLayout
 from plantwide.messages import Array, ModelVariant
 from plantwide.models.building import Linearised, linear_form, linearise
@@ -57,6 +58,7 @@ class AugmentedModel:
         self.n_u, self.n_cv = len(controller.u), len(controller.cvs)
         n_w, n_y = len(controller.w), len(controller.y)
         self.is_mv = np.array([name in app.mvs for name in controller.w])
+        self.is_measured = np.array([app.cvs[cv].measured for cv in controller.cvs], dtype=bool)  # (n_cv,)
         self._model_name = controller.models[variant.region]
         self.formulas = self._read_formulas()
 
@@ -68,7 +70,7 @@ class AugmentedModel:
             self.loaded_cvs: Array = np.empty(0, dtype=int)  # those with a load state, which come last in x
             if controller.spec.estimator.disturbance == "load":
                 with_parameters, self.loaded_cvs = with_load_states(
-                    with_parameters, self.timing, controller.cvs, self.n_u
+                    with_parameters, self.timing, controller.cvs, self.is_measured, self.n_u
                 )
             self.x_scale = np.concatenate([self.scales.x, self.scales.y[self.loaded_cvs]])
             self.model = model = replace(with_parameters, B=with_parameters.B[:, :n_w], D=with_parameters.D[:, :n_w])
@@ -76,12 +78,13 @@ class AugmentedModel:
         self.w_scaling = replace(self.linearised.w, scale=self.scales.w).part(0, n_w)
         self.y_scaling = replace(self.linearised.y, scale=self.scales.y).part(0, n_y)
         self.v_scaling = self.w_scaling.part(self.n_u)
+        self.constraints = mixed_constraints(controller, self.w_scaling, self.y_scaling)
 
         with errors_located_at(*self.place, "estimator"):
             self.disturbances: list[Disturbance] = (
                 base.disturbances if base else self._choose_disturbances(with_parameters)
             )
-            Bd, Cd = disturbance_matrices(with_parameters, self.disturbances, self.n_cv, self.timing.window)
+            Bd, Cd = disturbance_matrices(with_parameters, self.disturbances, self.is_measured, self.timing.window)
         self.A, self.B, self.Bd = compact(model.A), compact(model.B), compact(Bd)
         self.C, self.D, self.Cd = compact(model.C), compact(model.D), compact(Cd)
 
@@ -128,7 +131,13 @@ class AugmentedModel:
     def _choose_disturbances(self, with_parameters: LinearModel) -> list[Disturbance]:
         of_curves = not isinstance(self.app.models[self._model_name], Equations | StateSpace)
         return choose_disturbances(
-            with_parameters, self.steady_state, self.controller, self.timing.window, of_curves, self.loaded_cvs
+            with_parameters,
+            self.steady_state,
+            self.controller,
+            self.timing.window,
+            of_curves,
+            self.loaded_cvs,
+            self.is_measured,
         )
 
     def _steady_gains(self, B: Matrix, D: Matrix) -> tuple[Matrix, Array, Array]:
@@ -220,14 +229,14 @@ class AugmentedModel:
         return min(max(by_model, *stated), MAX_HORIZON)
 
     def steady_state_at(self, w: Array, y: Array) -> tuple[Array, Array]:
-        """The x and d of the steady state with these inputs and CVs. A CV that is NaN is left out.
+        """The x and d of the steady state with these inputs and CVs. A CV that is NaN or unmeasured is left out.
 
         It solves, by least squares and with the least norm,
 
             Gd d + H a = y - Gw w
             Rd d       =   - Rw w
         """
-        read = np.flatnonzero(~np.isnan(y))
+        read = np.flatnonzero(~np.isnan(y) & self.is_measured)
         n_d, n_a = len(self.disturbances), self.steady_state.n_a
         matrix = np.block([[self.Gd[read], self.steady_state.H[read]], [self.Rd, np.zeros((n_a, n_a))]])
         right_side = np.concatenate([y[read] - self.Gw[read] @ w, -self.Rw @ w])

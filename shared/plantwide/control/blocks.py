@@ -142,8 +142,8 @@ def _warm_regulator(block: Regulator, settings: Settings, controller: Controller
         return
     if scaled_tuning.has_economics:
         forms = [True]
-    elif (scaled_tuning.limited & ~scaled_tuning.tracked).any():  # a zone CV's limit can set the MVs' target
-        forms = [False, True]
+    elif controller.constraints or (scaled_tuning.limited & ~scaled_tuning.tracked).any():
+        forms = [False, True]  # a constraint, or a zone CV's limit, can set the MVs' target
     else:
         forms = [False]
     for has_mv_target in forms:

@@ -220,6 +220,7 @@ PACE_OVER_NEIGHBOURS = 1.5  # the most that a CV may outrun the CVs which share 
 ASSUMED_NOISE = 0.005  # where nobody has measured it: an ordinary analyser or a noisy transmitter
 LEAST_MEASURED_NOISE = 1e-4  # data from a simulator have none, and a Kalman filter needs some
 NOISE_SHARE_OF_MOVE_LIMIT = 0.2  # as a standard deviation, so that noise alone all but never makes a full-size move
+TARGET_NOISE = 0.05  # of an MV's range. A target that shakes more runs into limits, and hops between them
 WARNED_NOISE_SHARE = 1 / 3
 TRIAL_UPSET = 0.1  # of an MV's range, as a standard deviation: large enough to change which limits hold
 
@@ -236,7 +237,7 @@ LOAD_POLE_SPREAD = 2.0  # between the estimator's two poles; closer ones oversho
 LEAST_MOVE_WEIGHT_SHARE = 0.1  # of the mean, so that a weak MV is not swung about to do a strong one's work
 LIMIT_FACTORS = (1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)  # a limit's weight over its CV's
 UNTRIED_LIMIT_FACTOR = 10.0  # where no loop was found on which to try them
-ROOM_FOR_LIMITS = np.array([1.0, np.inf, 1.0])  # a CV that is past its limit may have more noise than a PI loop's
+ROOM_FOR_LIMITS = np.array([1.0, np.inf, 1.0, 1.0])  # a CV that is past its limit may have more noise than a PI loop's
 NEARBY_MOVE_FACTORS = (0.3, 1.0, 3.0, 10.0, 30.0)  # on the fixed rules, for nonlinear controllers and unstable plants
 NEARBY_ESTIMATOR_SPEEDS = (0.35, 0.5, 0.7, 1.0, 1.4)
 

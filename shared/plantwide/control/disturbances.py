@@ -1,11 +1,11 @@
 """Where unmeasured disturbances are taken to enter: x[k+1] = ... + Bd d and y = ... + Cd d.
 
-Control is free of offset when there is one steady disturbance for each CV, and the readings can tell them apart
-from each other and from the model's own integrators (Knudsen, Huusom and Jørgensen, section 5).
+Control is free of offset when there is one steady disturbance for each measured CV, and the readings can tell them
+apart from each other and from the model's own integrators (Knudsen, Huusom and Jørgensen, section 5).
 The rule that chooses them is our own.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -38,23 +38,24 @@ def choose_disturbances(
     window: int,
     of_curves: bool,
     loaded_cvs: Array,
+    is_measured: Array,
 ) -> list[Disturbance]:
     """Takes candidates in the order of preference, and keeps each that the readings can tell from those before it.
 
     The estimated parameters come first and are all kept. They are the last inputs of `model`.
     """
-    spec, n_cv = controller.spec.estimator, len(controller.cvs)
+    spec, n_read = controller.spec.estimator, int(is_measured.sum())
     kind = "output" if spec.type == "bias" else spec.disturbance
     parameters = _disturbances_at("parameter", spec.parameters, first=len(controller.w))
-    on_outputs = _disturbances_at("output", controller.cvs)
+    on_outputs = [Disturbance("output", int(i), controller.cvs[i]) for i in np.flatnonzero(is_measured)]
     on_inputs = _disturbances_at("input", controller.w)
     if controller.spec.batch:  # it never comes to rest, so there is no offset to remove
         return parameters + {"output": on_outputs, "input": on_inputs}.get(kind, [])
-    integrators = _integrator_directions(model, steady_state, n_cv)
+    integrators = _integrator_directions(model, steady_state, is_measured)
     if kind == "none":
         return parameters
     if kind == "innovation" or (kind == "auto" and model.innovation is not None and not parameters):
-        return parameters + _disturbances_at("innovation", controller.cvs)
+        return parameters + [replace(disturbance, kind="innovation") for disturbance in on_outputs]
 
     on_states = [
         Disturbance("state", int(i), model.states[i - model.n_history]) for i in np.flatnonzero(model.uncertain)
@@ -74,10 +75,10 @@ def choose_disturbances(
         candidates, key=lambda disturbance: disturbance.name not in spec.drift
     )  # named ones first
 
-    effects = _steady_effects(model, steady_state, candidates, n_cv, window)
+    effects = _steady_effects(model, steady_state, candidates, is_measured, window)
     effects -= integrators @ (integrators.T @ effects)
-    chosen = _independent(candidates, _without_slow_modes(effects, candidates), integrators, n_cv)
-    if len(chosen) < n_cv:
+    chosen = _independent(candidates, _without_slow_modes(effects, candidates), integrators, n_read)
+    if len(chosen) < n_read:
         left_out = [disturbance for disturbance in on_outputs if disturbance not in chosen]
         raise ModelError(
             f"an output disturbance on '{left_out[0].name}' cannot be detected: that CV is a ramp, and no reading "
@@ -90,14 +91,15 @@ def _disturbances_at(kind: str, names: list[str], first: int = 0) -> list[Distur
     return [Disturbance(kind, index, name) for index, name in enumerate(names, first)]
 
 
-def _integrator_directions(model: LinearModel, steady_state: SteadyState, n_cv: int) -> Array:
-    """An orthonormal basis, (n_cv + n_a, n_a), of the steady effects that the integrators' levels explain."""
+def _integrator_directions(model: LinearModel, steady_state: SteadyState, is_measured: Array) -> Array:
+    """An orthonormal basis, (measured CVs + n_a, n_a), of the steady effects that the integrators' levels explain."""
     n_a = steady_state.n_a
-    U, singular_values, Vt = np.linalg.svd(steady_state.H[:n_cv], full_matrices=True)
+    U, singular_values, Vt = np.linalg.svd(steady_state.H[np.flatnonzero(is_measured)], full_matrices=True)
     if n_a > np.count_nonzero(singular_values > _VISIBLE):
         hidden_mode = steady_state.V @ Vt[-1]
         state = model.states[int(np.argmax(np.abs(hidden_mode))) - model.n_history]
-        raise ModelError(f"'{state}' integrates, and no CV shows where it stands; add a CV that does")
+        cv = "CV" if is_measured.all() else "measured CV"
+        raise ModelError(f"'{state}' integrates, and no {cv} shows where it stands; add a {cv} that does")
     return np.vstack([U[:, :n_a], np.zeros((n_a, n_a))])
 
 
@@ -128,7 +130,7 @@ def _independent(candidates: list[Disturbance], effects: Array, basis: Array, co
 
 
 def disturbance_matrices(
-    model: LinearModel, disturbances: list[Disturbance], n_cv: int, window: int
+    model: LinearModel, disturbances: list[Disturbance], is_measured: Array, window: int
 ) -> tuple[Matrix, Matrix]:
     """Bd (n_x, n_d) and Cd (n_y, n_d). A disturbance of 1 has about the effect of an MV's whole range."""
     n_y, n_w = model.D.shape
@@ -139,7 +141,8 @@ def disturbance_matrices(
     Bd = Bd + to_loads - model.A @ to_loads  # so that a load state settles at its disturbance
     Cd = model.D @ to_inputs + _selection(disturbances, "output", n_y) + _selection(disturbances, "innovation", n_y)
     if any(disturbance.kind == "innovation" for disturbance in disturbances):
-        K = model.innovation[:, :n_cv] if model.innovation is not None else _predictor_gain(model, n_cv)
+        n_cv = len(is_measured)
+        K = model.innovation[:, :n_cv] if model.innovation is not None else _predictor_gain(model, is_measured)
         Bd = Bd + K @ _selection(disturbances, "innovation", n_cv)
     return sparse.csr_array(Bd), sparse.csr_array(Cd)
 
@@ -152,18 +155,18 @@ def _selection(disturbances: list[Disturbance], kind: str, n_rows: int) -> Matri
 
 
 def _steady_effects(
-    model: LinearModel, steady_state: SteadyState, disturbances: list[Disturbance], n_cv: int, window: int
+    model: LinearModel, steady_state: SteadyState, disturbances: list[Disturbance], is_measured: Array, window: int
 ) -> Array:
-    """(n_cv + n_a, n_d): each disturbance's steady change of the CVs, then its imbalance summed over the window."""
-    Bd, Cd = disturbance_matrices(model, disturbances, n_cv, window)
+    """A column for each disturbance: its steady change of the measured CVs, then its imbalance over the window."""
+    Bd, Cd = disturbance_matrices(model, disturbances, is_measured, window)
     X, R = steady_state.solve(Bd)
-    return np.vstack([(model.C @ X + dense(Cd))[:n_cv], R * window])
+    return np.vstack([(model.C @ X + dense(Cd))[np.flatnonzero(is_measured)], R * window])
 
 
-def _predictor_gain(model: LinearModel, n_cv: int) -> Matrix:
+def _predictor_gain(model: LinearModel, is_measured: Array) -> Matrix:
     """For a model that is not ARX: the K of its innovation form, from the stationary Kalman predictor."""
-    uncertain = np.flatnonzero(model.uncertain)
-    A, C = dense(model.A[uncertain][:, uncertain]), dense(model.C[:n_cv][:, uncertain])
+    uncertain, n_cv = np.flatnonzero(model.uncertain), len(is_measured)
+    A, C = dense(model.A[uncertain][:, uncertain]), dense(model.C[:n_cv][:, uncertain]) * is_measured[:, None]
     P = riccati(A.T, C.T, defaults.INNOVATION_STATE_VARIANCE * np.eye(len(uncertain)), np.ones(n_cv))
     if P is None:
         raise ModelError("it has an unstable mode that no CV shows; add a CV that does")

@@ -8,6 +8,7 @@ import numpy as np
 
 from plantwide.control import defaults
 from plantwide.control.augmented_model import AugmentedModel
+from plantwide.control.limit_paths import LimitPaths, cv_limits, limit_paths, mv_limits
 from plantwide.control.scaled_tuning import ScaledTuning
 from plantwide.control.targets.stages import within_own_limits
 from plantwide.messages import Array, ControlInputs, ControllerTuning, Plan, Status, Target
@@ -53,12 +54,13 @@ class Reference:
     v: Array  # (1 or more, n_v) from this cycle on; the last row holds
     y_ref: Array  # (steps, n_cv)
     u_ref: Array  # (steps, n_u)
-    y_low: Array  # (n_cv,) widened to take in the target, so that the two layers do not fight
+    y_low: Array  # (steps, n_cv) widened to take in the target, so that the two layers do not fight
     y_high: Array
     down: Array  # (n_u,) move limits, both positive
     up: Array
     u_low: Array  # (blocks, n_u) at the end of each block
     u_high: Array
+    limits: LimitPaths | None = None  # if a change of a limit is announced within the horizon
 
 
 def reference_of(
@@ -76,48 +78,74 @@ def reference_of(
     up = np.fmin(scaling.scaled(present + tuning.mv("max_move_up")) - u_now, np.inf)  # fmin turns NaN into no limit
     down = np.fmin(u_now - scaling.scaled(present - tuning.mv("max_move_down")), np.inf)
 
-    y_ref, u_ref = _previewed_targets(augmented, scaled_tuning, inputs, target, steps)
+    limits = limit_paths(augmented, inputs, steps)
+    y_ref, u_ref = _previewed_targets(augmented, scaled_tuning, inputs, target, steps, limits)
+    if limits:
+        y_low, y_high = cv_limits(limits, target)
+        y_ref = np.where(limits.announced, np.clip(y_ref, y_low, y_high), y_ref)
+        u_low, u_high = mv_limits(limits, ends, u_now, down * (1 - _RETURN_SLACK), up * (1 - _RETURN_SLACK))
+    else:
+        y_low = np.minimum(scaled_tuning.cv.low, np.minimum(target.now.y, target.end.y)[:n_cv])[None].repeat(steps, 0)
+        y_high = np.maximum(scaled_tuning.cv.high, np.maximum(target.now.y, target.end.y)[:n_cv])[None].repeat(steps, 0)
+        moves = ends[:, None] * (1 - _RETURN_SLACK)  # an MV outside its limits walks back at its move limit
+        u_low = np.minimum(scaled_tuning.mv.low, u_now + moves * up)
+        u_high = np.maximum(scaled_tuning.mv.high, u_now - moves * down)
     if scaled_tuning.trajectory_decay.any():  # a first-order reference trajectory, from where each CV stands
         y = augmented.y_scaling.scaled(inputs.estimate.y)[:n_cv]
         for k in range(steps):
             y = y_ref[k] + scaled_tuning.trajectory_decay * (y - y_ref[k])
             y_ref[k] = y
 
-    # An MV outside its limits has to walk back at its move limit, and no faster.
-    moves = ends[:, None] * (1 - _RETURN_SLACK)
     return Reference(
         u_now=u_now,
         v=augmented.v_scaling.scaled(inputs.forecast[: augmented.horizon + 1]),
         y_ref=y_ref,
         u_ref=u_ref,
-        y_low=np.minimum(scaled_tuning.cv.low, np.minimum(target.now.y, target.end.y)[:n_cv]),
-        y_high=np.maximum(scaled_tuning.cv.high, np.maximum(target.now.y, target.end.y)[:n_cv]),
+        y_low=y_low,
+        y_high=y_high,
         down=down,
         up=up,
-        u_low=np.minimum(scaled_tuning.mv.low, u_now + moves * up),
-        u_high=np.maximum(scaled_tuning.mv.high, u_now - moves * down),
+        u_low=u_low,
+        u_high=u_high,
+        limits=limits,
     )
 
 
 def _previewed_targets(
-    augmented: AugmentedModel, scaled_tuning: ScaledTuning, inputs: ControlInputs, target: Target, steps: int
+    augmented: AugmentedModel,
+    scaled_tuning: ScaledTuning,
+    inputs: ControlInputs,
+    target: Target,
+    steps: int,
+    limits: LimitPaths | None,
 ) -> tuple[Array, Array]:
     """The targets of the CVs (steps, n_cv) and of the MVs (steps, n_u), with the setpoint changes that are known.
 
     The present target holds until the first change, and the final one from the last. No target is computed for the
-    time between, so there the CVs follow their setpoints.
+    time between, so there the CVs follow their setpoints. Along a ramp, the targets go from the one to the other in
+    step with it.
     """
     n_cv = augmented.n_cv
     y_ref = target.now.y[None, :n_cv].repeat(steps, axis=0)
     u_ref = target.now.u[None].repeat(steps, axis=0)
     changes = [(cycles, cv, value) for cycles, cv, value in inputs.preview if cycles <= augmented.horizon]
-    if changes:
-        rows = [cycles - 1 for cycles, _, _ in changes]
-        first, last = min(rows), max(rows)
-        setpoints = _setpoint_path(augmented, scaled_tuning, inputs.tuning, changes, steps)
-        y_ref[first:] = np.where(scaled_tuning.tracked, setpoints, y_ref)[first:]
-        y_ref[last:] = target.end.y[:n_cv]
-        u_ref[first:] = target.end.u
+    if not changes:
+        if limits:
+            y_ref[limits.last_change - 1 :] = target.end.y[:n_cv]
+            u_ref[limits.last_change - 1 :] = target.end.u
+        return y_ref, u_ref
+    setpoints = _setpoint_path(augmented, scaled_tuning, inputs.tuning, changes, steps, limits)
+    if inputs.ramping:
+        shift = np.where(scaled_tuning.tracked, setpoints - within_own_limits(scaled_tuning, scaled_tuning.setpoint), 0)
+        travelled = np.abs(np.diff(shift, axis=0, prepend=0)).sum(axis=1, keepdims=True).cumsum(axis=0)
+        progress = travelled / (travelled[-1, 0] or 1.0)
+        y_ref += shift + progress * (target.end.y[:n_cv] - y_ref - shift[-1])
+        return y_ref, u_ref + progress * (target.end.u - u_ref)
+    rows = [cycles - 1 for cycles, _, _ in changes]
+    first, last = min(rows), max(rows)
+    y_ref[first:] = np.where(scaled_tuning.tracked, setpoints, y_ref)[first:]
+    y_ref[max(last, limits.last_change - 1) if limits else last :] = target.end.y[:n_cv]
+    u_ref[first:] = target.end.u
     return y_ref, u_ref
 
 
@@ -127,12 +155,14 @@ def _setpoint_path(
     tuning: ControllerTuning,
     changes: Sequence[tuple[int, int, float]],
     steps: int,
+    limits: LimitPaths | None,
 ) -> Array:
     """The scaled setpoints (steps, n_cv). A change is the cycles from now, the CV's position and its new setpoint."""
     setpoints = np.tile(tuning.cv("setpoint"), (steps, 1))
     for cycles, cv, value in changes:
-        setpoints[cycles - 1 :, cv] = value
-    return within_own_limits(scaled_tuning, augmented.y_scaling.scaled(setpoints))
+        if cycles <= steps:
+            setpoints[cycles - 1 :, cv] = value
+    return within_own_limits(scaled_tuning, augmented.y_scaling.scaled(setpoints), limits.cv if limits else None)
 
 
 def l1_bands(
@@ -150,17 +180,19 @@ def l1_bands(
     """
     assert inputs.target is not None
     n_cv, tracked = augmented.n_cv, scaled_tuning.tracked
-    centre = _setpoint_path(augmented, scaled_tuning, inputs.tuning, inputs.preview, steps)
-    low = np.where(tracked, centre - scaled_tuning.band, scaled_tuning.cv.target_low)
-    high = np.where(tracked, centre + scaled_tuning.band, scaled_tuning.cv.target_high)
+    limits = limit_paths(augmented, inputs, steps)
+    cv = limits.cv if limits else scaled_tuning.cv
+    centre = _setpoint_path(augmented, scaled_tuning, inputs.tuning, inputs.preview, steps, limits)
+    low = np.where(tracked, centre - scaled_tuning.band, cv.target_low)
+    high = np.where(tracked, centre + scaled_tuning.band, cv.target_high)
     margin_share = inside if scaled_tuning.only_bands else 0.0
     width = high - low
     margin = margin_share * np.where(np.isfinite(width), width, 0.0)
     bands = np.array([low + margin, high - margin])
 
-    # Where the target cannot reach a band, the band stretches to it. The target is for the present setpoint only.
+    # Where the target cannot reach a band, the band stretches to it. The target is for the present band only.
     y_target = inputs.target.now.y[:n_cv]
-    target_applies = (centre == centre[0]) | ~tracked
+    target_applies = (low == low[0]) & (high == high[0])
     miss = np.where(target_applies, y_target - np.clip(y_target, low, high), 0.0)
     bands += np.array([np.minimum(miss, 0), np.maximum(miss, 0)])
 
@@ -183,11 +215,12 @@ def stays_in_bands(
 ) -> bool:
     """Whether holding still costs nothing. y are the outputs with the MVs held, `at` + 1 cycles from now."""
     low, high = l1_bands(augmented, scaled_tuning, inputs, int(at[-1]) + 1, inside=0)[:, at]
-    low = np.maximum(low, reference.y_low) - _NO_MOVE
-    high = np.minimum(high, reference.y_high) + _NO_MOVE
+    low = np.maximum(low, reference.y_low[at]) - _NO_MOVE
+    high = np.minimum(high, reference.y_high[at]) + _NO_MOVE
     cvs, u = y[:, : augmented.n_cv], reference.u_now
     cvs_inside = (low <= cvs) & (cvs <= high)
-    mvs_inside = (scaled_tuning.mv.low <= u) & (u <= scaled_tuning.mv.high)
+    mv = (reference.limits or scaled_tuning).mv
+    mvs_inside = (mv.low <= u) & (u <= mv.high)
     return bool(cvs_inside.all() and mvs_inside.all())
 
 
@@ -261,8 +294,12 @@ def make_plan(
     at_move_up = moves > reference.up * (1 - _AT_MOVE_LIMIT)
     at_move_down = moves < reference.down * (_AT_MOVE_LIMIT - 1)
     cvs = y[:, : augmented.n_cv]
-    at_cv_low = cvs < scaled_tuning.cv.low + _AT_CV_LIMIT
-    at_cv_high = cvs > scaled_tuning.cv.high - _AT_CV_LIMIT
+    cv_low, cv_high = scaled_tuning.cv.low, scaled_tuning.cv.high
+    if limits := reference.limits:
+        cv_low, cv_high = limits.cv.low[: len(y)], limits.cv.high[: len(y)]
+        at_low, at_high = (np.abs(u_scaled - side[: len(u)]) < _AT_MV_LIMIT for side in (limits.mv.low, limits.mv.high))
+    at_cv_low = cvs < cv_low + _AT_CV_LIMIT
+    at_cv_high = cvs > cv_high - _AT_CV_LIMIT
     met = np.concatenate([at_low, at_high, at_move_up, at_move_down, at_cv_low, at_cv_high], axis=1)
 
     outputs = np.concatenate([inputs.estimate.y[None], augmented.y_scaling.engineering(y)])

@@ -21,13 +21,16 @@ from plantwide.models.steady_state import SteadyState
 from plantwide.solvers.matrices import compact, dense
 
 
-def with_load_states(model: LinearModel, timing: Timing, cvs: list[str], n_u: int) -> tuple[LinearModel, Array]:
+def with_load_states(
+    model: LinearModel, timing: Timing, cvs: list[str], is_measured: Array, n_u: int
+) -> tuple[LinearModel, Array]:
     """The scaled model with the load states last, and the CVs that have one. A ramp's own integrator serves as its.
 
-    In a model that settles, the load states take up every error, and the model's own states count as known.
+    In a model that settles, the load states take up every error, and the model's own states count as known. A CV
+    with no sensor has no load, since nothing would show it.
     """
     steady_state = SteadyState(model)
-    loaded = np.flatnonzero(~steady_state.integrating_outputs[: len(cvs)])
+    loaded = np.flatnonzero(~steady_state.integrating_outputs[: len(cvs)] & is_measured)
     lags = _apparent_lags(model, steady_state, n_u, timing.window)[loaded]
     n, (n_y, n_w) = len(loaded), model.D.shape
     into_cvs = sparse.csr_array((np.ones(n), (loaded, np.arange(n))), shape=(n_y, n))

@@ -74,6 +74,7 @@ class ScaledTuning:
     move_weight: Array
     limit_weight: Array
     constraint_weight: float  # on a nonlinear model's constraints
+    mixed_weight: Array  # on each of a linear controller's constraints; 0 for a hard one
     weight_scale: float  # the heaviest CV weight, which is the scale of the objective
     cv_cost: Array  # zero unless l1
     mv_cost: Array
@@ -83,8 +84,8 @@ class ScaledTuning:
         self.tuning = tuning
         self.l1 = augmented.controller.spec.objective == "l1"
         self._power = 1 if self.l1 else 2
-        self.mv = _target_spec(augmented.w_scaling, tuning.mv)
-        self.cv = _target_spec(augmented.y_scaling, tuning.cv)
+        self.mv = target_spec(augmented.w_scaling, tuning.mv)
+        self.cv = target_spec(augmented.y_scaling, tuning.cv)
 
         stated_weight = tuning.cv("weight") / augmented.cv_slope**self._power
         usual_weight = defaults.heaviest_weight(stated_weight) or augmented.objective_scale
@@ -139,6 +140,8 @@ class ScaledTuning:
         """Defaults count every CV with a setpoint or a limit, on or off, so that switching one retunes no other."""
         tuning, power = self.tuning, self._power
         controlled = ~np.isnan([tuning.cv(key) for key in ("setpoint", "low", "high")]).all(axis=0)
+        if augmented.constraints:
+            controlled |= augmented.constraints.Gy.any(axis=0)
         self.weight_scale = float(weight[controlled].max(initial=0.0) or usual_weight)
         peak_response = augmented.scales.peak_response[: augmented.n_cv]
         effect = defaults.mv_effect(np.where(controlled, weight, 0.0), peak_response, power)
@@ -164,6 +167,8 @@ class ScaledTuning:
         base_weight = defaults.base_limit_weight(competing_weight, self.move_weight)
         stated = self.tuning.cv("limit_weight") / augmented.cv_slope**self._power
         self.limit_weight = np.where(self.limited, _stated_or(stated, base_weight * rank_factor), 0.0)
+        constraints = augmented.constraints
+        self.mixed_weight = constraints.weights(_stated_or(stated, base_weight)) if constraints else np.empty(0)
         self.constraint_weight = defaults.constraint_weight(base_weight, self.limit_weight)
 
     def _adapt_to_l1(self, augmented: AugmentedModel, weight: Array, stated_weight: Array) -> None:
@@ -180,7 +185,7 @@ def _stated_or(stated: Array, default: Array | float) -> Array:
     return np.where(np.isnan(stated), default, stated)
 
 
-def _target_spec(scaling: Scaling, setting: Callable[[str], Array]) -> TargetSpec:
+def target_spec(scaling: Scaling, setting: Callable[[str], Array]) -> TargetSpec:
     """`setting` gives one key's values for all MVs or all CVs, in engineering units."""
     on = setting("enabled") == 1
 

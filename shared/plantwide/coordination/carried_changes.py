@@ -20,11 +20,13 @@ from plantwide.coordination.changes import (
 )
 from plantwide.coordination.likeness import time_factor, unit_changed
 from plantwide.coordination.settings import Settings
+from plantwide.coordination.timetable import running_ramp, with_limits_reached
 
 Entry = dict[str, Any]
 
 _BOOKKEEPING = {"expires_at", RETURNED_AT}  # no operator gave these, so they go without a word
-_GOES_WITH = {"expires_at": "external_target", "results": "result", RETURNED_AT: "max_move"}  # on the same kind of tag
+# The key of a change that each of these comes from, or one on the same kind of tag.
+_GOES_WITH = {"expires_at": "external_target", "results": "result", "ramps": "ramp", RETURNED_AT: "max_move"}
 _WITHOUT_UNIT = {"enabled", RETURNED_AT, "trajectory", "gains", "rank", *SHORTHANDS["rank"]}
 _MAX_MOVES = ("max_move", *SHORTHANDS["max_move"])
 _FIT_TOGETHER = (("low", "high"), _MAX_MOVES)  # one may be acceptable only beside the other
@@ -112,14 +114,21 @@ def _in_time_unit(entry: Entry, factor: float) -> Entry:
     converted = entry | {key: entry[key] * factor**power for key, power in _POWER_OF_TIME.items() if key in entry}
     if "preview" in entry:
         converted["preview"] = [[time * factor, value] for time, value in entry["preview"]]
+    if "ramps" in entry:
+        converted["ramps"] = [[start * factor, end * factor, *values] for start, end, *values in entry["ramps"]]
+    if "limit_preview" in entry:
+        converted["limit_preview"] = [[time * factor, *limit] for time, *limit in entry["limit_preview"]]
     if "results" in entry:
         converted["results"] = [[serial, time * factor, value] for serial, time, value in entry["results"]]
     return converted
 
 
 def _as_it_stands(entry: Entry, now: float, is_cv: bool) -> Entry:
-    """Without an external target that has lapsed. An announced setpoint whose time has come is the setpoint."""
-    standing = dict(entry)
+    """Without an external target that has lapsed. What was announced and has fallen due is a plain setting."""
+    standing = with_limits_reached(entry, now)
+    running = running_ramp(entry, now)
+    if ramps := [ramp for ramp in standing.pop("ramps", []) if ramp is running or ramp[0] > now]:
+        standing["ramps"] = ramps
     if standing.get("expires_at", now + 1) <= now:
         del standing["external_target"], standing["expires_at"]
     points = standing.pop("preview", [])
@@ -184,6 +193,8 @@ def _is_lost(old: Application, new: Application, tag: str, key: str, entry: Entr
         return key not in _WITHOUT_UNIT and key != "results"
     # With the tag gone there is nothing to take the limit's place. It matters if it was tighter than its own file's.
     app, remaining = (new, kept) if still_there else (old, {})
+    if key == "limit_preview":
+        return any(_is_tighter(app, tag, side, value, remaining) for _, side, value in entry[key])
     limits = [limit for limit in SHORTHANDS.get(key, (key,)) if limit in _TIGHTER_WHEN_LARGER]
     return any(_is_tighter(app, tag, limit, entry[limit if limit in entry else key], remaining) for limit in limits)
 

@@ -3,6 +3,7 @@
 Changes are kept as `overrides`: plain JSON, by tag, laid over the application file. Times in it are plant times.
 """
 
+import math
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -13,6 +14,7 @@ from plantwide.application.faults import quote, suggestion
 from plantwide.application.fields import NotNegative, Number, Positive
 from plantwide.application.references import curves_of, engineering_fault, limit_fault
 from plantwide.application.tags import Cv, CvTuning, Dv, Mv, MvTuning, Rank, Tag
+from plantwide.coordination import timetable
 from plantwide.coordination.layout import valid_range
 
 Overrides = dict[str, dict[str, Any]]
@@ -23,8 +25,8 @@ RETURNED_AT = "returned_at"  # the plant time at which an operator last switched
 _KEPT_RESULTS = 20
 _EXTERNAL = {"external_target", "expires_in"}
 CHANGEABLE_KEYS: dict[type, set[str]] = {
-    Mv: {*MvTuning.model_fields, *_EXTERNAL},
-    Cv: {*CvTuning.model_fields, *_EXTERNAL, "preview", "gains", "result"},
+    Mv: {*MvTuning.model_fields, *_EXTERNAL, "limit_preview"},
+    Cv: {*CvTuning.model_fields, *_EXTERNAL, "limit_preview", "preview", "ramp", "gains", "result"},
     Dv: {"preview"},
 }
 _STRICT = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, use_attribute_docstrings=True)
@@ -40,6 +42,17 @@ class PreviewPoint(BaseModel):
     after: NotNegative
     """Time from the next cycle, in the application's time unit."""
     value: Number
+    ramp: Positive | None = None
+    """For a setpoint: how long it takes, from then, to reach the value."""
+
+
+class LimitPoint(BaseModel):
+    model_config = _STRICT
+
+    after: NotNegative
+    """Time from the next cycle, in the application's time unit."""
+    low: Number | None = None
+    high: Number | None = None
 
 
 class LabResult(BaseModel):
@@ -84,6 +97,10 @@ class TagChange(BaseModel):
     """How long `external_target` lasts, in the application's time unit."""
     preview: list[PreviewPoint] | None = Field(default=None, max_length=MAX_PREVIEW_POINTS)
     """Future setpoints of a CV, or the forecast of a measured DV. Replaces the one before."""
+    ramp: Positive | None = None
+    """With `setpoint`: how long it takes to get there in a straight line, in the application's time unit."""
+    limit_preview: list[LimitPoint] | None = Field(default=None, max_length=MAX_PREVIEW_POINTS)
+    """Future limits of an MV or a CV. Replaces those that are not yet due."""
     gains: dict[str, Number] | None = Field(default=None, max_length=1000)
     """For a CV: multipliers on its model curves, by input."""
     result: LabResult | None = None
@@ -102,7 +119,10 @@ def change_tag(app: Application, overrides: Overrides, tag: str, change: TagChan
         raise SettingsError(f"{tag}: give external_target and expires_in together")
 
     entry = _still_in_force(spec, overrides.get(tag, {}), given, now)
+    ramps = _ramps_wanted(spec, tag, given, now)
     given = _as_stored(app, tag, entry, given, now)
+    if ramps:
+        given["ramps"] = _with_ramps(app, tag, overrides.get(tag, {}), entry | given, ramps, now)
     entry = {key: value for key, value in (entry | given).items() if value not in (None, [], {})}
 
     # Only new values are held to `valid`, so that one which is already stored cannot block another change.
@@ -112,9 +132,14 @@ def change_tag(app: Application, overrides: Overrides, tag: str, change: TagChan
 
 
 def _still_in_force(spec: Tag, before: dict[str, Any], given: dict[str, Any], now: float) -> dict[str, Any]:
-    """A tag's earlier changes, without those that the given keys supersede. A setpoint that a preview reached stays."""
-    entry = dict(before)
+    """A tag's earlier changes, without those that the given keys supersede. A setpoint that a preview reached stays.
+
+    So does a limit whose time has come. A ramp that is under way goes on until there is a new setpoint.
+    """
+    entry = timetable.with_limits_reached(before, now)
     if "setpoint" in given or "preview" in given:
+        running = None if "setpoint" in given else timetable.running_ramp(entry, now)
+        entry["ramps"] = [running] if running else []
         reached = [value for time, value in entry.pop("preview", []) if time <= now]
         if reached and isinstance(spec, Cv):
             entry["setpoint"] = reached[-1]
@@ -127,11 +152,52 @@ def _still_in_force(spec: Tag, before: dict[str, Any], given: dict[str, Any], no
     return entry
 
 
+def _ramps_wanted(spec: Tag, tag: str, given: dict[str, Any], now: float) -> list[tuple[float, float, float]]:
+    """Each as its start, its duration and the setpoint at its end."""
+    points = [point for point in given.get("preview") or [] if point.get("ramp")]
+    if points and isinstance(spec, Dv):
+        raise SettingsError(f"{tag}: only a setpoint can ramp; give a forecast point by point")
+    ramps = [(now + point["after"], point["ramp"], point["value"]) for point in points]
+    if given.get("ramp"):
+        if given.get("setpoint") is None:
+            raise SettingsError(f"{tag}: give ramp together with the setpoint that it leads to")
+        ramps.append((now, given["ramp"], given["setpoint"]))
+    return ramps
+
+
+def _with_ramps(
+    app: Application,
+    tag: str,
+    before: dict[str, Any],
+    after: dict[str, Any],
+    wanted: list[tuple[float, float, float]],
+    now: float,
+) -> list[list[float]]:
+    """A ramp starts from the setpoint that is then in force, be that on another ramp or an external target."""
+    views = [merged(app, tag, {}, controller) for controller in app.controllers.values() if tag in controller.cvs]
+    in_file = next((view["setpoint"] for view in reversed(views) if "setpoint" in view), app.cvs[tag].setpoint)
+    present = after.get("setpoint", in_file)
+    if any(start == now for start, _, _ in wanted):
+        present = timetable.setpoint_at(before, now, in_file)
+        if present is not None and before.get("expires_at", now) > now:
+            present = before["external_target"]
+    ramps = timetable.with_ramps(after, wanted, in_file if present is None else present)
+    if any(math.isnan(origin) for _, _, origin, _ in ramps):
+        raise SettingsError(f"{tag}: it has no setpoint for the ramp to start from; give it one first")
+    return ramps
+
+
 def _as_stored(app: Application, tag: str, entry: dict[str, Any], given: dict[str, Any], now: float) -> dict[str, Any]:
     """The given keys with plant times for their relative times, and with gains and lab results added to `entry`'s."""
     spec, given = app.tags[tag], dict(given)
     if given.get("preview"):
         given["preview"] = sorted(([now + point["after"], point["value"]] for point in given["preview"]), key=_first)
+    if points := given.get("limit_preview"):
+        if any(point.get("low") is None and point.get("high") is None for point in points):
+            raise SettingsError(f"{tag}: each point of limit_preview needs a low or a high")
+        sides = [[now + point["after"], side, point.get(side)] for point in points for side in timetable.SIDES]
+        given["limit_preview"] = sorted((point for point in sides if point[2] is not None), key=_first)
+    given.pop("ramp", None)
     if given.get("gains"):
         given["gains"] = entry.get("gains", {}) | given["gains"]
     if result := given.pop("result", None):
@@ -183,7 +249,7 @@ def merged(app: Application, tag: str, entry: dict[str, Any], controller: Contro
     return values
 
 
-def _first(pair: list[float]) -> float:
+def _first(pair: list[Any]) -> float:
     return pair[0]
 
 
@@ -210,17 +276,25 @@ def _tuning_fault(app: Application, tag: str, entry: dict[str, Any]) -> str | No
     spec = app.tags[tag]
     if isinstance(spec, Dv) and not spec.measured and entry:
         return "an unmeasured DV takes no forecast"
-    for controller in (None, *(c for c in app.controllers.values() if tag in c.tuning)):
-        if fault := limit_fault(spec, merged(app, tag, entry, controller)):
-            return fault
-    if fault := engineering_fault(spec, entry):
+    if fault := _limits_fault(app, tag, entry):
         return fault
+    for limits in timetable.future_limits(entry):
+        if fault := _limits_fault(app, tag, entry | limits):
+            return f"with the announced limits, {fault}"
     return _target_or_preview_fault(spec, entry) or _gains_fault(app, tag, entry.get("gains"))
+
+
+def _limits_fault(app: Application, tag: str, entry: dict[str, Any]) -> str | None:
+    for controller in (None, *(c for c in app.controllers.values() if tag in c.tuning)):
+        if fault := limit_fault(app.tags[tag], merged(app, tag, entry, controller)):
+            return fault
+    return engineering_fault(app.tags[tag], entry)
 
 
 def _target_or_preview_fault(spec: Tag, entry: dict[str, Any]) -> str | None:
     """External targets and previews keep to the rules for a setpoint."""
     previewed = [("a value of preview", value) for _, value in entry.get("preview", [])]
+    previewed += [("the end of a ramp", ramp[-1]) for ramp in entry.get("ramps", [])]
     for name, value in [("external_target", entry.get("external_target")), *previewed]:
         as_setpoint = {"setpoint": value}
         fault = engineering_fault(spec, as_setpoint) if isinstance(spec, Cv) else None

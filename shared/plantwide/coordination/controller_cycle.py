@@ -91,7 +91,7 @@ class ControllerCycle:
 
     def announced(self, tag: str) -> list[tuple[int, float]]:
         """A setpoint's or a DV's announced values, each with the controller's own cycles from now, rounded up."""
-        ahead = self.context.settings.ahead(tag, self.context.cycle)
+        ahead = self.context.settings.ahead(tag, self.context.cycle, self.layout.every)
         return [(math.ceil(cycles / self.layout.every), value) for cycles, value in ahead]
 
     # The estimator
@@ -141,7 +141,14 @@ class ControllerCycle:
             tuning_changes.block_directions(tuning, layout, context.windup, self.estimate.w)
         preview = sorted((steps, i, value) for i, cv in enumerate(layout.cvs) for steps, value in self.announced(cv))
         self._control_inputs = ControlInputs(
-            self.variant, tuning, self.estimate, forecast, preview, None, self._batch.elapsed
+            self.variant,
+            tuning,
+            self.estimate,
+            forecast,
+            preview,
+            elapsed=self._batch.elapsed,
+            limit_preview=context.settings.limits_ahead(layout, context.cycle),
+            ramping=context.settings.any_ramp(layout, context.cycle),
         )
 
     def ask_target(self) -> BlockCall:

@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 from plantwide.application.application import Application
 from plantwide.application.controllers import PLANT_WIDE
+from plantwide.application.linear_constraints import linear_constraints
 from plantwide.application.models import Equations, StateSpace, inputs_by_output
 from plantwide.coordination.layout import size_of
 from plantwide.coordination.mv_states import DOUBTED, OUT_OF_SERVICE, STUCK
@@ -19,7 +20,17 @@ Record = Mapping[str, Any]
 """A cycle's record as plain JSON."""
 
 Driver = Literal[
-    "none", "step test", "own limit", "cv limit", "setpoint", "balance", "cost", "wish", "plant-wide target", "free"
+    "none",
+    "step test",
+    "own limit",
+    "cv limit",
+    "constraint",
+    "setpoint",
+    "balance",
+    "cost",
+    "wish",
+    "plant-wide target",
+    "free",
 ]
 
 STEP_TEST = "step test: "  # in the reason of a cycle whose moves a step test made
@@ -164,7 +175,21 @@ class _Words:
             return MvReason(mv, name, move, None, "none", action, [f"{name} made no new plan: {cause}."])
         target = part["target"]["mvs"][mv]
         driver, reasons = self._of_target(mv, name, target)
-        return MvReason(mv, name, move, target, driver, action, reasons + self._of_plan(mv, name, target, now, new))
+        reasons += self._of_plan(mv, name, target, now, new) + self._ahead([mv, *self._reached(mv, name)])
+        return MvReason(mv, name, move, target, driver, action, reasons)
+
+    def _ahead(self, tags: list[str]) -> list[str]:
+        """The ramps of these tags that are under way, and the next announced change of their limits."""
+        reasons, unit = [], self.app.time_unit
+        for tag in tags:
+            if ramp := self.tags[tag].get("ramp"):
+                left = f"{ramp['ends_at'] - self.record['time']:.3g} {unit}"
+                reasons.append(f"The setpoint of {tag} is ramping, to reach {self.amount(tag, ramp['to'])} in {left}.")
+            points = self.tags[tag].get("limit_preview", [])
+            for time, side, value in (point for point in points if point[0] == points[0][0]):
+                change = f"becomes {self.amount(tag, value)} in {time - self.record['time']:.3g} {unit}"
+                reasons.append(f"It is announced that {specification_of(tag, side)} {change}.")
+        return reasons
 
     def tested(self, mv: str) -> MvReason:
         now, new = self._base(mv), self.record["moves"].get(mv)
@@ -210,6 +235,11 @@ class _Words:
             and (curves is None or mv in curves.get(cv, ()))
         ]
 
+    def _constraints_on(self, tags: list[str], name: str) -> list[str]:
+        """A linear controller's constraints in which any of these tags has a part."""
+        constraints = linear_constraints(self.app, self.app.controllers[name])
+        return [each.text for each in constraints if not each.coefficients.keys().isdisjoint(tags)]
+
     def _of_target(self, mv: str, name: str, value: float) -> tuple[Driver, list[str]]:
         target, tag, amount = self.parts[name]["target"], self.tags[mv], self.amount(mv, value)
         active = {each["tag"]: each for each in target["active_limits"]}
@@ -229,7 +259,8 @@ class _Words:
         met = [cv for cv in tracked if self.same(cv, target["cvs"][cv], self.tags[cv]["setpoint"])]
         limits = [f"{cv} at its {active[cv]['limit']} limit" for cv in cvs if cv in active and cv not in met]
         ramps = [f"{cv} in balance" for cv in cvs if cv in target["imbalance"] and (cv, "balance") not in missed]
-        held = limits + [f"{listed(met)} at setpoint"] * bool(met) + ramps
+        mixed = [f"the constraint {text}" for text in self._constraints_on([mv, *cvs], name) if text in active]
+        held = limits + mixed + [f"{listed(met)} at setpoint"] * bool(met) + ramps
         missed = {(cv, kind) for cv, kind in missed if cv in cvs and self.meant(name, cv, kind) != "guidance"}
         near = [specification_of(cv, kind) for cv, kind in sorted(missed) if kind != "balance"]
         reasons = [f"Its target, {amount}, helps to hold {listed(held)}."] if held else []
@@ -253,6 +284,7 @@ class _Words:
         drivers: list[tuple[Any, Driver]] = [
             (led, "plant-wide target"),
             (limits or any(kind in ("low", "high") for _, kind in missed), "cv limit"),
+            (mixed, "constraint"),
             (kinds, "wish"),
             (met or near, "setpoint"),
             (ramps, "balance"),
@@ -319,8 +351,9 @@ class _Words:
 
     def worth(self, name: str, entry: Record) -> LimitWorth:
         tag, limit, price, stage = entry["tag"], entry["limit"], entry["price"], entry["price_of"]
-        relaxing = f"{'Raising' if limit == 'high' else 'Lowering'} {specification_of(tag, limit)}"
-        rate = f"{price:.3g} per {self.app.tags[tag].unit or 'unit'}"
+        way = {"high": "Raising", "low": "Lowering"}.get(limit, "Relaxing")
+        relaxing = f"{way} {specification_of(tag, limit)}"
+        rate = f"{price:.3g} per {(limit != 'constraint' and self.app.tags[tag].unit) or 'unit'}"
         if not price:
             text = f"{relaxing} would gain nothing by itself."
         elif stage == "cost":

@@ -6,6 +6,7 @@ from plantwide.application.application import Application
 from plantwide.application.controllers import PLANT_WIDE, Controller
 from plantwide.application.faults import Place
 from plantwide.application.graphs import strong_components
+from plantwide.application.linear_constraints import LinearConstraint, linear_constraints
 from plantwide.application.models import Equations
 from plantwide.application.scope import inputs_for, predicts
 from plantwide.application.tags import Dv, Tag
@@ -31,6 +32,7 @@ class ControllerLayout:
     lab_memory: int  # of its own cycles that a lab result may be late, and one to spare; 0 with no lab CV
     providers: dict[str, str] = field(default_factory=dict)  # for each v that another controller plans or predicts
     stands_in_for: str | None = None
+    constraints: list[LinearConstraint] = field(default_factory=list)  # a linear controller's, on several tags
 
     @property
     def cvs(self) -> list[str]:
@@ -53,6 +55,8 @@ class Layout:
     def __init__(self, app: Application) -> None:
         self.app = app
         self.tags = [name for name, tag in app.tags.items() if not isinstance(tag, Dv) or tag.measured]
+        self.unmeasured_cvs = {name for name, cv in app.cvs.items() if not cv.measured}
+        self.measured_tags = [name for name in self.tags if name not in self.unmeasured_cvs]
         self.valid = {name: valid_range(app.tags[name]) for name in self.tags}
         self.sizes = {name: size_of(app.tags[name]) for name in self.tags}
         self.labs = {name: cv.lab for name, cv in app.cvs.items() if cv.lab}
@@ -122,12 +126,17 @@ def _layout_of(app: Application, name: str, spec: Controller, place: Place) -> C
     u = spec.mvs + spec.shadow_mvs
     unseen = {*u, *(name for name, dv in app.dvs.items() if not dv.measured)}
     v = list(dict.fromkeys(name for model in models for name in inputs_for(app, spec, model) if name not in unseen))
+    constraints = linear_constraints(app, spec)
+    known = {*u, *v, *spec.cvs}
+    v += dict.fromkeys(tag for constraint in constraints for tag in constraint.coefficients if tag not in known)
     # On a linear model the nonlinear problem is the linear one, and a QP solves it exactly.
     kind = "nmpc" if spec.type == "nonlinear" and isinstance(app.models[spec.model], Equations) else "regulator"
     every = app.cycle_at(spec.sample_time) if spec.sample_time and spec.mvs else 1
     own = app if every == 1 else app.model_copy(update={"sample_time": every * app.cycle_time})
     memory = max((app.lab_memory(cv) // every + 2 for cv in spec.cvs if app.cvs[cv].lab), default=0)
-    return ControllerLayout(name, place, own, every, spec, kind, models, u, v, list(spec.cvs), memory)
+    return ControllerLayout(
+        name, place, own, every, spec, kind, models, u, v, list(spec.cvs), memory, constraints=constraints
+    )
 
 
 def size_of(tag: Tag) -> float:

@@ -4,9 +4,12 @@ from typing import Any
 
 from plantwide.application.application import Application
 from plantwide.application.fields import SECONDS, Part
+from plantwide.coordination.changes import merged
 from plantwide.coordination.layout import ControllerLayout
 
 _READ_BY_ESTIMATOR = {"estimator", "states", "linearize_at", "schedule", "batch"}  # of a controller's keys
+_TUNING = {"estimator", "horizon", "control_horizon", "blocking", "coincidence_points", "grid", "objective", "terminal"}
+_WEIGHTS = ("move_weight", "rest_weight", "weight", "inside_weight", "limit_weight", "concern", "trajectory")
 
 
 def time_factor(old: Application, new: Application) -> float:
@@ -39,7 +42,8 @@ def _source(app: Application, tag: str) -> tuple[object, ...]:
 def same_estimator(old: ControllerLayout, new: ControllerLayout) -> bool:
     """The state of one controller's estimator means the same to the other's.
 
-    Limits and weights set only the scales of that state, which the estimator converts by itself.
+    Limits and weights set only the scales of that state, which the estimator converts by itself. Noise levels set only
+    how fast it is corrected.
     """
     if _estimator_facts(old) != _estimator_facts(new):
         return False
@@ -53,10 +57,27 @@ def same_problem(old: ControllerLayout, new: ControllerLayout) -> bool:
     )
 
 
+def retuned(old: Application, new: Application) -> list[str]:
+    """The controllers of two resolved versions whose weights, horizons or estimator differ, as stated or as chosen."""
+    both = (name for name in new.controllers if name in old.controllers)
+    return [name for name in both if _tuning_facts(old, name) != _tuning_facts(new, name)]
+
+
+def _tuning_facts(app: Application, name: str) -> list[object]:
+    spec = app.controllers[name]
+    in_force = {tag: merged(app, tag, {}, spec) for tag in (*spec.mvs, *spec.shadow_mvs, *spec.cvs)}
+    weights = {(tag, key): keys[key] for tag, keys in in_force.items() for key in _WEIGHTS if key in keys}
+    return [spec.model_dump(include=_TUNING), weights]
+
+
 def _estimator_facts(controller: ControllerLayout) -> list[object]:
     app, keys = controller.app, controller.spec.model_dump(include=_READ_BY_ESTIMATOR)
     for region in keys["schedule"]["regions"] if keys["schedule"] else ():
         del region["model"]  # its content is compared, whatever it is called
+    estimator = keys["estimator"]
+    del estimator["noise"]
+    estimator["drift"] = set(estimator["drift"])  # its names say where disturbances enter
+    estimator["state_noise"] = {name for name, level in estimator["state_noise"].items() if not level}  # known exactly
     return [
         (app.time_unit, app.sample_time, controller.every),
         (controller.kind, controller.u, controller.v, controller.y, controller.cvs, controller.lab_memory > 0),

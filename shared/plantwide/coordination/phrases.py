@@ -13,7 +13,7 @@ SPECIFICATIONS = {
 _PURPOSES = {
     "cost": "lowering the cost",
     "balance": "keeping the balances",
-    "constraint": "meeting the model's constraints",
+    "constraint": "meeting the constraints",
     "unranked": "meeting the setpoints and limits",
     "external target": "meeting the external targets",
     "rest": "reaching the resting values",

@@ -12,7 +12,7 @@ from plantwide.coordination.layout import Layout
 from plantwide.coordination.mv_states import DOUBTED, FOLLOWING, OUT_OF_SERVICE, STUCK
 from plantwide.coordination.read_backs import ReadBacks
 from plantwide.coordination.record import ControllerRecord, CycleRecord, Mode
-from plantwide.coordination.signals import GOOD, HELD, LOST, PREDICTED, Signals
+from plantwide.coordination.signals import ESTIMATED, GOOD, HELD, LOST, PREDICTED, Signals
 from plantwide.messages import Array
 
 _MOST_RECORDED = 2000  # numbers of a plan; a larger one is recorded at fewer cycles
@@ -51,6 +51,8 @@ def of_cycle(
     notes += of_read_backs(context.read_backs) + of_signals(context.signals)
     followed = {mv: value for mv, value in outcome.moves.items() if mv not in context.read_backs.unavailable}
     values = {tag: followed.get(tag, context.signals.good.get(tag)) for tag in layout.tags}
+    for cv in layout.unmeasured_cvs & layout.owners.keys():
+        values[cv] = _estimate_of(actors[layout.owners[cv].name], cv)
     targets = {tag: actors[owner.name].target_values.get(tag) for tag, owner in layout.owners.items()}
     return CycleRecord(
         cycle=context.cycle,
@@ -59,7 +61,7 @@ def of_cycle(
         reason="; ".join(notes),
         shed=bool(outcome.shed_cause),
         failed=outcome.failed,
-        readings={tag: finite(inputs.readings.get(tag)) for tag in layout.tags},
+        readings={tag: finite(inputs.readings.get(tag)) for tag in layout.tags} | dict.fromkeys(layout.unmeasured_cvs),
         moves=outcome.moves,
         values=values,
         targets={tag: value for tag, value in targets.items() if value is not None},
@@ -70,6 +72,12 @@ def of_cycle(
         ages=dict(inputs.ages),
         alarms=[],
     )
+
+
+def _estimate_of(controller: ControllerCycle, cv: str) -> float | None:
+    """Between two of a slow controller's cycles it is the last one."""
+    outputs, names = controller.latest_outputs, controller.layout.y
+    return None if outputs is None or cv not in names else finite(outputs[names.index(cv)])
 
 
 def of_controller(controller: ControllerCycle) -> ControllerRecord:
@@ -161,12 +169,16 @@ def of_tag(
         "low": low,
         "high": high,
         "enabled": enabled,
-        "status": quality if enabled or quality != GOOD else "off",
+        "status": quality if enabled or quality not in (GOOD, ESTIMATED) else "off",
         "fault": context.signals.causes.get(tag),
         "windup": context.windup.get(tag),
         "at_limit": at_limit,
         "prediction_error": finite(errors.get(tag)),
     } | economics
+    if "ramp" in settings:
+        shown["ramp"] = settings["ramp"]
+    if "limit_preview" in settings:
+        shown["limit_preview"] = settings["limit_preview"][:_MOST_NAMED]
     if tag in layout.app.mvs:
         shown |= _of_mv(context, tag, moves.get(tag))
     return shown

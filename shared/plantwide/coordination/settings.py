@@ -9,6 +9,7 @@ import numpy as np
 from plantwide.application.application import Application
 from plantwide.application.controllers import MAX_HORIZON
 from plantwide.application.tags import Tag
+from plantwide.coordination import timetable
 from plantwide.coordination.changes import CONTROLLER, RETURNED_AT, Overrides, merged
 from plantwide.coordination.layout import ControllerLayout
 from plantwide.messages import CV_KEYS, MV_KEYS, ControllerTuning
@@ -27,9 +28,20 @@ class Settings:
             if "preview" in entry
         }
         expiries = [self.cycle_at(entry["expires_at"]) for entry in self.overrides.values() if "expires_at" in entry]
-        # The cycles at which something changes by itself. Between two of them the cache holds.
-        self._turns = sorted({*expiries, *(cycle for points in self._previews.values() for cycle, _ in points)})
-        self._period = 0
+        self._limit_previews = {
+            tag: [(self.cycle_at(time), side, value) for time, side, value in entry["limit_preview"]]
+            for tag, entry in self.overrides.items()
+            if "limit_preview" in entry
+        }
+        self._ramps = {
+            tag: [(self.cycle_at(start), self.cycle_at(end)) for start, end, _, _ in entry["ramps"]]
+            for tag, entry in self.overrides.items()
+            if "ramps" in entry
+        }
+        # The cycles at which something changes by itself. Between two of them the cache holds, except on a ramp.
+        previews: list[Any] = [*self._previews.values(), *self._limit_previews.values()]
+        self._turns = sorted({*expiries, *(point[0] for points in previews for point in points)})
+        self._period = (0, 0)
         self._cache: dict[tuple[str, ...], Any] = {}
 
     def time_of(self, cycle: int) -> float:
@@ -71,9 +83,36 @@ class Settings:
             cache[controller.name,] = ControllerTuning(mvs, cvs)
         return cache[controller.name,]
 
-    def ahead(self, tag: str, cycle: int) -> list[tuple[int, float]]:
-        """Announced values of a setpoint or a DV, as (cycles from now, value)."""
+    def ahead(self, tag: str, cycle: int, every: int = 1) -> list[tuple[int, float]]:
+        """Announced values of a setpoint or a DV, as (cycles from now, value). A ramp has one each `every` cycles."""
+        if tag in self._ramps and self.has_ramp(tag, cycle):
+            cycles = np.arange(0, MAX_HORIZON + 1, every)
+            path = timetable.setpoint_path(self.overrides[tag], cycle + cycles, self.cycle_at)
+            changes = 1 + np.flatnonzero((path[1:] != path[:-1]) & ~np.isnan(path[1:]))
+            return list(zip(cycles[changes].tolist(), path[changes].tolist(), strict=True))
         return [(at - cycle, value) for at, value in self._previews.get(tag, ()) if 0 < at - cycle <= MAX_HORIZON]
+
+    def has_ramp(self, tag: str, cycle: int) -> bool:
+        """Whether a ramp of the tag's setpoint is under way or still to come."""
+        return any(cycle < end for _, end in self._ramps.get(tag, ()))
+
+    def any_ramp(self, controller: ControllerLayout, cycle: int) -> bool:
+        return any(tag in controller.cvs and self.has_ramp(tag, cycle) for tag in self._ramps)
+
+    def limits_ahead(self, controller: ControllerLayout, cycle: int) -> list[tuple[int, int, str, float]]:
+        """Announced limits, as `ControlInputs` has them.
+
+        One that falls due between two of a slow controller's cycles counts from the earlier if it is the tighter.
+        """
+        changes = []
+        for position, tag in enumerate(controller.u + controller.cvs) if self._limit_previews else ():
+            for at, side, value in self._limit_previews.get(tag, ()):
+                if 0 < at - cycle <= MAX_HORIZON * controller.every:
+                    present = self.of(tag, controller, cycle).get(side)
+                    is_tighter = present is None or (value > present) == (side == "low")
+                    steps = (math.floor if is_tighter else math.ceil)((at - cycle) / controller.every)
+                    changes.append((max(steps, 1), position, side, value))
+        return sorted(changes, key=lambda change: change[0])
 
     def gains(self, controller: ControllerLayout) -> dict[str, dict[str, float]]:
         changed = {
@@ -85,7 +124,8 @@ class Settings:
         }
 
     def _cache_at(self, cycle: int) -> dict[tuple[str, ...], Any]:
-        if (period := bisect_right(self._turns, cycle)) != self._period:
+        along_ramps = sum(min(max(cycle, start - 1), end) for spans in self._ramps.values() for start, end in spans)
+        if (period := (bisect_right(self._turns, cycle), along_ramps)) != self._period:
             self._period, self._cache = period, {}
         return self._cache
 
@@ -94,6 +134,13 @@ class Settings:
         reached = [value for at, value in self._previews.get(tag, ()) if at <= cycle]
         if reached and tag in self.app.cvs:
             values["setpoint"] = reached[-1]
+        if values.pop("ramps", None) and (ramp := timetable.running_ramp(self.overrides[tag], cycle, self.cycle_at)):
+            values["setpoint"] = float(timetable.setpoint_path({"ramps": [ramp]}, np.array([cycle]), self.cycle_at)[0])
+            values["ramp"] = {"to": ramp[3], "ends_at": ramp[1]}
+        if points := values.pop("limit_preview", None):
+            values |= timetable.limits_reached(self.overrides[tag], cycle, self.cycle_at)
+            if coming := [point for point in points if self.cycle_at(point[0]) > cycle]:
+                values["limit_preview"] = coming
         if "expires_at" in values and cycle >= self.cycle_at(values["expires_at"]):
             del values["external_target"], values["expires_at"]
         if "external_target" in values and "setpoint" in values:

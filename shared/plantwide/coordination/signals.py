@@ -13,6 +13,7 @@ from plantwide.messages.codec import message
 GOOD = "good"
 PREDICTED = "predicted"  # a CV that runs on its prediction
 HELD = "held"  # a DV at its last good value
+ESTIMATED = "estimated"  # a CV with no sensor, which is no fault
 LOST = "lost"  # bad for too long, never read, or an MV that cannot be read back
 
 _OLDEST = 3  # cycles, for a reading that comes with its age
@@ -50,8 +51,8 @@ def check_signals(
 ) -> Signals:
     """`faults` are causes that are known already."""
     app, new = layout.app, SignalState(dict(state.last_known))
-    signals = Signals({}, {}, {}, {}, new)
-    for tag in layout.tags:
+    signals = Signals({}, dict.fromkeys(layout.unmeasured_cvs, ESTIMATED), {}, {}, new)
+    for tag in layout.measured_tags:
         value = readings.get(tag)
         cause = faults.get(tag) or _fault(layout, tag, value, ages.get(tag))
         if tag in layout.labs:

@@ -1,5 +1,5 @@
 # Eaton's batch reactor (1992, section 2.3.3). A becomes the product B or the waste C; heat speeds up both, but C more.
-format: 1
+format: 2
 name: batch-reactor
 time_unit: h
 sample_time: 0.05

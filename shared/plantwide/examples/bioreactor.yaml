@@ -1,6 +1,6 @@
 # Eaton's continuous bioreactor (1992, section 3.5.1), taken from its stable state to its unstable one.
 # The controller's mu_max and km are 20 % too high.
-format: 1
+format: 2
 name: bioreactor
 time_unit: h
 sample_time: 0.2

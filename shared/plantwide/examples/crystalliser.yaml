@@ -1,6 +1,6 @@
 # Eaton's seeded batch crystalliser (1992, section 2.4.1): the cooling curve that grows the seeds and makes few new
 # crystals. The size distributions are carried as their moments; sizes are in micrometres, per gram of solvent.
-format: 1
+format: 2
 name: crystalliser
 time_unit: min
 

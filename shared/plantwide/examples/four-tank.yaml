@@ -1,6 +1,6 @@
 # The four tanks of Knudsen, Huusom and Jørgensen: a linear controller on the nonlinear plant.
 # More than half of each pump's flow goes by way of the upper tanks, so the levels first move the wrong way.
-format: 1
+format: 2
 name: four-tank
 time_unit: s
 sample_time: 4

@@ -1,5 +1,5 @@
 # The quadruple tank of Hedengren and Asgharzadeh Shishavan, with their l1 parameters, l1 control and l1 estimation.
-format: 1
+format: 2
 name: quadruple-tank
 time_unit: s
 sample_time: 1

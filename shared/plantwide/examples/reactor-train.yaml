@@ -1,6 +1,6 @@
 # A train of 3 unstable reactors and 3 columns of 19 stages, with recycles and one steam header.
 # Each controller predicts its own part of the one model, and takes the rest from the others' plans.
-format: 1
+format: 2
 name: reactor-train
 time_unit: min
 sample_time: 10 s

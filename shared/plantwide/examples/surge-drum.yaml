@@ -1,5 +1,5 @@
 # A drum's level is a ramp. It floats between its limits, so that the furnace downstream sees a smooth feed.
-format: 1
+format: 2
 name: surge-drum
 time_unit: min
 sample_time: 1

@@ -1,5 +1,5 @@
 # Eaton's three-state system (1992, section 4.1). No linear controller can steer z, and x must leave zero to move it.
-format: 1
+format: 2
 name: three-state
 time_unit: s
 sample_time: 1

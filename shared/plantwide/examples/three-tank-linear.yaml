@@ -1,5 +1,5 @@
 # The three tanks of Emebu, Kubalčík, Backi and Janáčová (2022), under a controller that is linearised at full flow.
-format: 1
+format: 2
 name: three-tank-linear
 time_unit: s
 sample_time: 0.4

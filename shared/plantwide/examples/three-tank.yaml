@@ -1,5 +1,5 @@
 # The three tanks of Emebu, Kubalčík, Backi and Janáčová (2022), under nonlinear control.
-format: 1
+format: 2
 name: three-tank
 time_unit: s
 sample_time: 0.4

@@ -1,5 +1,5 @@
 # The methanol and water column of Wood and Berry (1973), with the feed rate as feedforward.
-format: 1
+format: 2
 name: wood-berry
 time_unit: min
 sample_time: 1

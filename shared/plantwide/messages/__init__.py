@@ -97,7 +97,7 @@ class Target:
     u: Array
     y: Array
     now: SteadyPoint
-    end: SteadyPoint  # differs from `now` when a setpoint change is announced within the horizon
+    end: SteadyPoint  # differs from `now` when a change of a setpoint or a limit is announced within the horizon
     has_mv_target: bool  # the MVs have a place to go that no setpoint would take them to
     active: list[dict[str, Any]]  # {tag, limit, value, price}
     given_up: list[dict[str, Any]]  # {tag, limit, rank, by, for}
@@ -116,6 +116,9 @@ class ControlInputs:
     preview: list[tuple[int, int, float]]  # cycles ahead, the CV's position, its setpoint from then on
     target: Target | None = None
     elapsed: int = 0  # cycles of a batch that are over
+    # Announced limits in their order: cycles ahead, the position among u and then the CVs, "low" or "high", the value.
+    limit_preview: list[tuple[int, int, str, float]] = field(default_factory=list)
+    ramping: bool = False  # `preview` traces a ramp of a setpoint, cycle by cycle
 
 
 @message

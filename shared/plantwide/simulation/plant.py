@@ -35,7 +35,7 @@ class SimulatedPlant:
             raise ApplicationError([Fault(path_of(problem.place), None, problem.message)], app.name) from None
         self._script = Script(app, self.scenario.events)
         self._inputs = [*app.mvs, *app.dvs]
-        self._unmeasured = {name for name, dv in app.dvs.items() if not dv.measured}
+        self._unmeasured = {name for name, tag in (app.dvs | app.cvs).items() if not tag.measured}
         self._labs = {
             name: (max(app.cycle_at(cv.lab.every or cv.lab.delay), 1), app.cycle_at(cv.lab.delay))
             for name, cv in app.cvs.items()

@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import threadpool_limits
 
@@ -23,9 +23,12 @@ from plantwide.studies.optimization import solving
 from plantwide.studies.optimization.result import Optimization
 from plantwide.studies.resolving import resolved_blocks
 
+if TYPE_CHECKING:
+    from plantwide.studies.tuning_review.result import Tuning
+
 
 def load(app: str | Path) -> Application:
-    """Reads a file or a shipped example, and chooses the tuning of format 2. Raises ApplicationError with every fault."""
+    """Reads a file or a shipped example, and resolves its tuning. Raises ApplicationError with every fault."""
     return check_and_build(*read_source(app)).app
 
 
@@ -74,6 +77,15 @@ def compare(
     """Runs each file on a scenario of the first one, by default its first."""
     with threadpool_limits(1):
         return comparison.compare([read_source(app) for app in apps], scenario, progress)
+
+
+def tune(app: Application | str | Path, *, progress: Callable[[int, int], None] | None = None) -> "Tuning":
+    """Chooses the tuning that a file of either format leaves out, and sets it beside that of the fixed rules."""
+    from plantwide.studies.tuning_review import result  # here, so that the other functions do not wait for it
+
+    source = (result.source_of(app), app.name) if isinstance(app, Application) else read_source(app)
+    with threadpool_limits(1), _placed(source[1]):
+        return result.tune(*source, progress)
 
 
 @contextmanager

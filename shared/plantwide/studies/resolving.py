@@ -5,6 +5,7 @@ The blocks see only keys, and never the format. The search is deterministic, so 
 
 import hashlib
 from collections.abc import Iterator
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
@@ -62,7 +63,8 @@ def _tuned_blocks(app: Application) -> Blocks:
         return _tried(app, app)
     except Exception as error:
         outcomes = dict(_one_by_one(app)) if len(app.controllers) > 1 else dict.fromkeys(app.controllers, error)
-    chosen, warnings = {}, []
+    chosen: dict[str, dict[str, Any]] = {}
+    warnings = []
     for name, outcome in outcomes.items():
         if isinstance(outcome, Exception):
             warnings.append(f"{name}: it keeps format 1's fixed rules, since no tuning was found: {cause_of(outcome)}")

@@ -13,6 +13,7 @@ from plantwide.coordination import Layout
 from plantwide_services.api.access import Engineer
 from plantwide_services.api.backend import Deployed, Platform
 from plantwide_services.api.schemas import EXAMPLE_FILE
+from plantwide_services.api.tuning_schemas import TuningReview
 from plantwide_services.runtime.errors import Invalid, NotFound
 from plantwide_services.store import applications
 
@@ -59,6 +60,8 @@ class StepResponses(BaseModel):
 
 class Check(BaseModel):
     name: str | None = Field(description="The name in the file, if it has no faults")
+    warnings: list[str] = Field(default=[], description="About the margins and the models")
+    tuning: TuningReview | None = Field(default=None, description="The margins and the settings")
     faults: list[Fault]
 
 
@@ -118,7 +121,7 @@ async def get_step_responses(
         )
     if region >= (count := len(controllers[controller].models)):
         raise NotFound(f"the last region of the controller {controller} is {count - 1}")
-    source = await platform.database.read(applications.source, deployment, deployment.version)
+    source = await platform.database.read(applications.packed, deployment, deployment.version)
     return await platform.ask_registry(
         "responses", source=source, controller=controller, region=region, overrides=deployment.overrides
     )
@@ -128,6 +131,6 @@ async def get_step_responses(
 async def check_file(request: Request, _: Engineer, platform: Platform) -> Check:
     """Check a file as storing it would, and store nothing. Faults are the answer, not an error."""
     try:
-        return Check(name=await platform.ask_registry("check", source=await request.body()), faults=[])
+        return Check(**await platform.ask_registry("check", source=await request.body()), faults=[])
     except Invalid as error:
         return Check(name=None, faults=[Fault(**fault) for fault in error.faults])

@@ -70,8 +70,10 @@ def _exclusions(texts: list[str] | None) -> Flags:
 def identify(
     files: Data,
     *,
-    inputs: Annotated[str, flag("A,B", "The columns that were moved, or that disturb.")],
-    outputs: Annotated[str, flag("C,D", "The columns that respond.")],
+    inputs: Annotated[
+        str | None, flag("A,B", "The columns that were moved, or that disturb. With --app, its MVs and DVs that move.")
+    ] = None,
+    outputs: Annotated[str | None, flag("C,D", "The columns that respond. With --app, its CVs.")] = None,
     out: Out,
     validate: Validate = None,
     app: Annotated[str | None, flag("APP", "An application to put the model into.", "--app")] = None,
@@ -102,26 +104,30 @@ def identify(
     """Find a linear model, and write model.yaml, application.yaml, summary.json and report.html."""
     from plantwide import identification
     from plantwide.application import parse_application, read_source
-    from plantwide.identification.identify_request import identify_settings, save_with_comments
+    from plantwide.identification.identify_request import identify_settings, left_out_note, save_with_comments
 
+    if not app and (inputs is None or outputs is None):
+        stop("give --inputs and --outputs, or --app to take them from an application", 2)
     require_writable(out)
     flags = {
         **given(inputs=names(inputs), outputs=names(outputs), dvs=names(dvs), method=method, order=order),
         **given(sample_time=sample_time, max_delay=max_delay, settling_time=settling_time),
         **given(drift=drift, start_rows=start_rows, ramps=[] if ramps == "none" else names(ramps)),
-        **_known_gains(gain, names(outputs) or []),
         **_exclusions(exclude),
         "column": dict(pairs("--column", column, "TAG=HEADER")),
     }
     with refusals(), bad_input(app or ""):
         source = read_source(app)[0] if app else None
         application = None if source is None else parse_application(source, str(app))
+        flags |= _known_gains(gain, names(outputs) or list(application.cvs if application else ()))
         runs, held_out = [read(file, reading) for file in files], read(validate, reading) if validate else None
         settings = identify_settings(flags, runs, application)
         with progress_bar("Identifying") as progress:
             result = identification.identify(runs, settings, validation=held_out, app=application, progress=progress)
         with writing(out):
             notes = save_with_comments(result, out, source)
+    if application and inputs is None and outputs is None:
+        notes = left_out_note(settings, application) + notes
     report(out, [*_curve_lines(result.summary()), *(f"note: {note}" for note in notes)], result.warnings)
 
 

@@ -41,11 +41,12 @@ class ExtendedFilter(Estimator):
         self._bias_gain = None
         if spec.estimator.type == "bias":
             factors = [spec.estimator.factors.get(cv, defaults.BIAS_FACTOR) for cv in spec.cvs]
-            self._bias_gain = np.eye(n, augmented.n_cv, -model.n_x) * factors
+            self._bias_gain = np.zeros((n, augmented.n_cv))
+            self._bias_gain[model.n_x :] = np.diag(factors)[augmented.is_measured]
             return
         with errors_located_at(*augmented.place, "estimator"):
             for part in parts_of(augmented):  # a nonlinear model has one at most
-                self.Q, self.r = part.Q, part.r
+                self.Q, self.r[part.cvs] = part.Q, part.r
                 self._P_start = self._start_covariance(part)
 
     def _start_covariance(self, part: Part) -> Array:
@@ -86,7 +87,7 @@ class ExtendedFilter(Estimator):
             return as_read[:n], as_read[n:], self._P_start
         z, at_rest = newton(steady_residual, as_read, *self.augmented.bounds)
         z = z if at_rest and model.n_d else as_read
-        settled = at_rest and len(read) == len(y)
+        settled = at_rest and len(read) == self.augmented.is_measured.sum()
         return z[:n], z[n:], self._P_start * (1 if settled else defaults.UNSETTLED_START_FACTOR)
 
     def predicted(self, x: Array, applied: Array, d: Array) -> Array:

@@ -58,6 +58,8 @@ def parts_of(augmented: AugmentedModel) -> list[Part]:
                 f"its disturbances tie {len(z)} states together, and the limit is {MAX_COUPLED}; "
                 "on a large model use the auto or the output disturbance"
             )
+        if not len(cvs):
+            _check_unread(augmented, A, C, z[uncertain[z] < n_x])
         if len(z) and len(cvs):
             part = Part(
                 z=uncertain[z],
@@ -72,16 +74,24 @@ def parts_of(augmented: AugmentedModel) -> list[Part]:
     return parts
 
 
+def _check_unread(augmented: AugmentedModel, A: Matrix, C: Matrix, states: Array) -> None:
+    """States that no reading corrects run on the model alone. For a CV that rests on them, their errors must fade."""
+    shown = np.flatnonzero(abs(C[:, states]).sum(axis=1))
+    if len(shown) and not augmented.controller.spec.batch and _spectral_radius(dense(A[states][:, states])) > 1:
+        cv = augmented.controller.cvs[shown[0]]
+        raise ModelError(f"'{cv}' is unstable and not measured, and no measured CV shows where it stands")
+
+
 def _coupled_groups(augmented: AugmentedModel, A: Matrix, C: Matrix, Q: Matrix) -> list[tuple[Array, Array]]:
-    """The states and the CVs of each connected component of the graph that A, C and Q draw.
+    """The states and the measured CVs of each connected component of the graph that A, C and Q draw.
 
     Poles are given for the whole model, and a nonlinear model's couplings change as it moves. Those stay in one group.
     """
-    n_cv, n = C.shape
+    n, read = C.shape[1], np.flatnonzero(augmented.is_measured)
     if augmented.controller.spec.estimator.type == "poles" or augmented.controller.kind == "nmpc":
-        return [(np.arange(n), np.arange(n_cv))]
-    links = sparse.block_array([[abs(A) + abs(Q), None], [abs(C), sparse.eye_array(n_cv)]])
-    return [(nodes[nodes < n], nodes[nodes >= n] - n) for nodes in components(links)]
+        return [(np.arange(n), read)]
+    links = sparse.block_array([[abs(A) + abs(Q), None], [abs(C[read]), sparse.eye_array(len(read))]])
+    return [(nodes[nodes < n], read[nodes[nodes >= n] - n]) for nodes in components(links)]
 
 
 def kalman_gain(P: Array, C: Array, r: Array) -> Array:

@@ -71,7 +71,7 @@ class LinearFilter(Estimator):
 
     def start(self, w: Array, y: Array) -> tuple[Array, Array, Any]:
         x, d = self.augmented.steady_state_at(w, y)
-        if not (self._is_kalman and np.isnan(y).any()):
+        if not (self._is_kalman and np.isnan(y[self.augmented.is_measured]).any()):
             return x, d, None
         # A part that has not been read yet knows nothing, and takes its first reading whole.
         pairs = zip(self.parts, self._stationary, strict=True)
@@ -98,7 +98,9 @@ class LinearFilter(Estimator):
         innovation = np.where(missing, 0.0, y - predicted[: len(y)])
         correction = self.L @ innovation
         memory = None
-        if self._is_kalman and (state.memory or cycles > 1 or missing.any()):
+        if self._is_kalman and (
+            state.memory or cycles > 1 or (missing.any() and missing[self.augmented.is_measured].any())
+        ):
             correction, memory = self._time_varying_correction(correction, state.memory, cycles, innovation, missing)
         return x + correction[: len(x)], state.d + correction[len(x) :], memory, predicted
 

@@ -85,6 +85,6 @@ def _whitening_covariance(augmented: AugmentedModel) -> Array:
     responses = []
     for _ in range(augmented.timing.window):
         X = augmented.A @ X + Bd
-        responses.append((augmented.C @ X + Cd)[: augmented.n_cv])
+        responses.append((augmented.C @ X + Cd)[np.flatnonzero(augmented.is_measured)])
     _, gains, Vt = np.linalg.svd(np.vstack(responses) / np.sqrt(len(responses)), full_matrices=False)
     return (Vt.T / np.maximum(gains, defaults.MIN_DRIFT_EFFECT) ** 2) @ Vt

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from plantwide.control.horizon import Reference, l1_lateness
+from plantwide.control.linear.constraint_rows import ConstraintRows
 from plantwide.control.linear.formulations import Formulation, Offsets
 from plantwide.control.scaled_tuning import ScaledTuning
-from plantwide.messages import Array
+from plantwide.messages import Array, Target
 from plantwide.solvers.lp import solve_lp
 from plantwide.solvers.matrices import Matrix
 from plantwide.solvers.qp import Solution
@@ -23,7 +24,7 @@ class _LpConstraints(NamedTuple):
 
 
 def solve_l1(
-    form: Formulation, scaled_tuning: ScaledTuning, reference: Reference, offsets: Offsets, bands: Array
+    form: Formulation, scaled_tuning: ScaledTuning, reference: Reference, offsets: Offsets, bands: Array, target: Target
 ) -> Solution:
     """The l1 objective of Hedengren and Asgharzadeh Shishavan, over the formulation's z, scaled.
 
@@ -31,6 +32,8 @@ def solve_l1(
                     + sum over the moves of  move_weight |move|  +  rest_weight |u - u_ref|
                     + sum over the horizon of  cv_cost y  +  mv_cost u
         subject to  the move limits, the MV limits and the model
+
+    A constraint on several tags is among the latter, unless it has a CV. Then it counts as a CV's limit does.
 
     `bands`, (2, steps, n_cv), are the low and high trajectories. Each absolute value is a soft row with two slacks,
     low <= A z - above + below <= high, and the solution is [z; above; below]. That a later move costs a little more is
@@ -40,7 +43,13 @@ def solve_l1(
     n_z = U.shape[1]
     moves = sparse.eye_array(form.n_moves, n_z)
     soft, weight = _soft_constraints(form, scaled_tuning, reference, offsets, bands, Y, U, moves)
-    parts = soft + _hard_constraints(form, reference, offsets, U, moves)
+    hard = _hard_constraints(form, reference, offsets, U, moves)
+    if form.augmented.constraints:
+        mixed = ConstraintRows(form, form.augmented.constraints)
+        soft.append(_LpConstraints(mixed.soft, *mixed.soft_limits(reference, offsets, target)))
+        weight = np.append(weight, mixed.soft_weights(scaled_tuning.mixed_weight))
+        hard.append(_LpConstraints(mixed.hard, *mixed.hard_limits(reference)))
+    parts = soft + hard
 
     A = sparse.vstack([part.A for part in parts], format="csr")
     weighted = np.flatnonzero(weight)  # a soft row with no weight is left out
@@ -74,7 +83,7 @@ def _soft_constraints(
     in_band = _LpConstraints(Y, bands[0, at_points] - y, bands[1, at_points] - y)
     band_weight = np.outer(prediction.spacing, scaled_tuning.band_weight)
 
-    in_limits = _LpConstraints(Y, reference.y_low - y, reference.y_high - y)
+    in_limits = _LpConstraints(Y, reference.y_low[at_points] - y, reference.y_high[at_points] - y)
     limit_weight = np.outer(prediction.spacing, scaled_tuning.limit_weight)
 
     to_target = (reference.u_ref - reference.u_now)[:, on]

@@ -5,9 +5,10 @@ from scipy import sparse
 
 from plantwide.control import defaults
 from plantwide.control.horizon import Reference, geometric_grid, terminal_lqr
+from plantwide.control.linear.constraint_rows import ConstraintRows
 from plantwide.control.linear.formulations import Formulation, Offsets
 from plantwide.control.scaled_tuning import ScaledTuning
-from plantwide.messages import Array, SteadyPoint
+from plantwide.messages import Array, SteadyPoint, Target
 from plantwide.solvers.interior import Interior
 from plantwide.solvers.matrices import Matrix, compact, dense
 from plantwide.solvers.qp import SOLVERS, Piqp, Qp, Solution
@@ -25,13 +26,15 @@ class RegulatorQp:
                     + sum over the moves of  s move^2  +  r (u - u_ref)^2
                     + |[x; u] at the end - target|^2_P,  the tail
         subject to  the move limits and the MV limits,
-                    y - slack within the CV's limits, and y - y_ref - slack within its dead band.
+                    y - slack within the CV's limits, and y - y_ref - slack within its dead band,
+                    the constraints on several tags: hard, or with a slack if they have a CV.
 
     q and p are (n_cv,), and s and r are (n_on,). A point or a block counts once for each cycle that it stands for.
     A slack has no sign and no bound, so soft limits cannot make the problem infeasible.
 
     The variables are the formulation's z and then the slacks. The limits come in this order: moves, MVs, CV limits,
-    dead bands. The matrices are built once; each cycle brings a new gradient and new limits.
+    dead bands, soft constraints, hard constraints. The matrices are built once; each cycle brings a new gradient and
+    new limits.
     """
 
     def __init__(self, form: Formulation, scaled_tuning: ScaledTuning, rest_weight: Array, solver: str) -> None:
@@ -54,19 +57,24 @@ class RegulatorQp:
 
         limit_weights, band_weights = _slack_weights(form, scaled_tuning)
         self._limit_rows = np.flatnonzero(limit_weights)  # of Y
+        n_cv = form.augmented.n_cv
+        self._limit_entries = (prediction.points[self._limit_rows // n_cv] - 1) * n_cv + self._limit_rows % n_cv
         self._band_rows = np.flatnonzero(band_weights)
         soft_rows = np.concatenate([self._limit_rows, self._band_rows])
         p = np.concatenate([limit_weights[self._limit_rows], band_weights[self._band_rows]])
-        self._n_slacks = len(soft_rows)
 
         has_limit = np.isfinite(scaled_tuning.mv.low) | np.isfinite(scaled_tuning.mv.high)
         self._limited_moves = np.flatnonzero(np.tile(has_limit[on], len(prediction.block_ends)))
         mv_rows = form.block_end_rows()[self._limited_moves]  # of U
 
         A = _constraint_matrix(form, mv_rows, soft_rows, p)
-        H = sparse.block_diag([(H + H.T) / 2, sparse.eye_array(self._n_slacks)], format="csr")
-        n_cv = form.augmented.n_cv
         row_tags = np.append(n_cv + mv_rows % form.n_on, soft_rows % n_cv)
+        self._mixed = mixed = ConstraintRows(form, form.augmented.constraints) if form.augmented.constraints else None
+        if mixed:
+            A = _with_mixed_rows(A, mixed, mixed.soft_weights(scaled_tuning.mixed_weight) / scaled_tuning.weight_scale)
+            row_tags = np.append(row_tags, n_cv + form.n_on + np.append(mixed.soft_numbers, mixed.hard_numbers))
+        self._n_slacks = A.shape[1] - H.shape[0]
+        H = sparse.block_diag([(H + H.T) / 2, sparse.eye_array(self._n_slacks)], format="csr")
         self.solvers = _choose_solvers(form, solver, H, A, row_tags)
         if self.solvers[0].name == "daqp":  # factorises now, so that no cycle pays for it
             wide = np.ones(form.n_moves + A.shape[0])
@@ -91,15 +99,18 @@ class RegulatorQp:
         return H + selection.T @ sparse.csr_array(self._tail_gradient @ T) @ selection
 
     def solve(
-        self, reference: Reference, offsets: Offsets, end: SteadyPoint, band: Array, active: Array | None
+        self, reference: Reference, offsets: Offsets, target: Target, band: Array, active: Array | None
     ) -> tuple[Solution, str]:
-        """The solution, and the name of the solver that gave it. `end` is the target at the end of the horizon."""
+        """The solution, and the name of the solver that gave it."""
         at_points = self.form.prediction.points - 1
         y = offsets.y[at_points, : self.form.augmented.n_cv].ravel()
         error = y - reference.y_ref[at_points].ravel()
-        f = self._gradient(reference, offsets, end, error)
+        f = self._gradient(reference, offsets, target.end, error)
         low = self._limits(-reference.down, reference.u_low - reference.u_now, reference.y_low, -band, y, error)
         high = self._limits(reference.up, reference.u_high - reference.u_now, reference.y_high, band, y, error)
+        if self._mixed:
+            soft, hard = self._mixed.soft_limits(reference, offsets, target), self._mixed.hard_limits(reference)
+            low, high = np.concatenate([low, soft[0], hard[0]]), np.concatenate([high, soft[1], hard[1]])
         return self.solve_qp(f, low, high, offsets.e, active)
 
     def _gradient(self, reference: Reference, offsets: Offsets, end: SteadyPoint, error: Array) -> Array:
@@ -121,7 +132,7 @@ class RegulatorQp:
             [
                 move[on][None].repeat(n_blocks, axis=0).ravel(),
                 u_change[:, on].ravel()[self._limited_moves],
-                y_limit[self._limit_rows % n_cv] - y[self._limit_rows],
+                y_limit.ravel()[self._limit_entries] - y[self._limit_rows],
                 band[self._band_rows % n_cv] - error[self._band_rows],
             ]
         )
@@ -185,6 +196,15 @@ def _constraint_matrix(form: Formulation, mv_rows: Array, soft_rows: Array, p: A
     no_slack = sparse.csr_array((len(mv_rows), n_slacks))
     on_slacks = sparse.vstack([no_slack, -sparse.diags_array(p**-0.5, shape=(n_slacks, n_slacks))])
     return sparse.hstack([on_z, on_slacks])
+
+
+def _with_mixed_rows(A: Matrix, mixed: ConstraintRows, p: Array) -> Matrix:
+    """A, and below it the soft constraints less slacks of their own, and the hard ones."""
+    rows = sparse.vstack([mixed.soft, mixed.hard], format="csr")
+    rows.resize((rows.shape[0], A.shape[1]))
+    new = np.arange(len(p))
+    on_slacks = sparse.csr_array((-(p**-0.5), (new, new)), shape=(rows.shape[0], len(p)))
+    return sparse.block_array([[A, sparse.csr_array((A.shape[0], len(p)))], [rows, on_slacks]], format="csr")
 
 
 def _choose_solvers(form: Formulation, solver: str, H: Matrix, A: Matrix, row_tags: Array) -> list[Qp]:

@@ -7,6 +7,8 @@ import numpy as np
 
 from plantwide.control.augmented_model import AugmentedModel
 from plantwide.control.horizon import Reference, l1_bands, make_plan, reference_of, stays_in_bands, terminal_lqr
+from plantwide.control.limit_paths import final_tuning
+from plantwide.control.linear.constraint_rows import broken_now, constraints_reached, margins_along
 from plantwide.control.linear.formulations import Condensed, Formulation, Sparse
 from plantwide.control.linear.l1_problem import solve_l1
 from plantwide.control.linear.prediction import Prediction
@@ -34,6 +36,7 @@ class Regulator:
         self.augmented = augmented
         self.prediction = Prediction(augmented)
         self.scaled_tuning = ScaledTuningCache(augmented)
+        self._final_tuning = ScaledTuningCache(augmented)
         self._problems: dict[bytes, RegulatorQp] = {}  # the one used last comes last
         self._last_formulation: Formulation | None = None
         self._n_moves = augmented.n_u * len(self.prediction.block_ends)
@@ -91,6 +94,7 @@ class Regulator:
             rest_weight,
             scaled_tuning.limit_weight,
             scaled_tuning.band_weight,
+            scaled_tuning.mixed_weight,
         )
         problem = self._problems.pop(key, None)
         if problem is None:
@@ -121,18 +125,21 @@ class Regulator:
         if (plan := self._plan_without_moves(scaled_tuning, inputs, reference)) is not None:
             return None, plan
 
+        weights = scaled_tuning  # unless a limit is announced, which may be one that has no weight yet
+        if (at_end := final_tuning(augmented, inputs)) is not None:
+            weights = self._final_tuning(at_end)
         if scaled_tuning.l1:
             form = self._formulation(scaled_tuning)
             offsets = form.offsets(estimate, reference)
             bands = l1_bands(augmented, scaled_tuning, inputs, prediction.steps)
-            solution = solve_l1(form, scaled_tuning, reference, offsets, bands)
+            solution = solve_l1(form, weights, reference, offsets, bands, target)
             solver = "highs"
             note = ""
         else:
-            problem = self.qp(scaled_tuning, target.has_mv_target)
+            problem = self.qp(weights, target.has_mv_target)
             form = problem.form
             offsets = form.offsets(estimate, reference)
-            solution, solver = problem.solve(reference, offsets, target.end, scaled_tuning.band, active)
+            solution, solver = problem.solve(reference, offsets, target, scaled_tuning.band, active)
             note = problem.note
         if solution.x is None or solution.multipliers is None:
             return None, no_plan(solution.status, solver, solution.detail)
@@ -144,6 +151,10 @@ class Regulator:
         y = form.outputs(z, change, offsets, estimate, reference)
         N = augmented.horizon
         plan = make_plan(augmented, scaled_tuning, inputs, reference, change[:N], y[:N], solution.status, solver)
+        if augmented.constraints:
+            margins = margins_along(augmented, reference, change[:N], y[:N])
+            plan = replace(plan, active=plan.active + constraints_reached(augmented.constraints, margins))
+            note = "; ".join(filter(None, [note, broken_now(augmented.constraints, margins)]))
         if note:
             plan = replace(plan, detail=note)
         active = np.sign(solution.multipliers).astype(np.int32) if solver == "daqp" else None
@@ -162,6 +173,8 @@ class Regulator:
             return None
         N = augmented.horizon
         no_change = np.zeros((N, augmented.n_u))
+        if can_move and augmented.constraints and margins_along(augmented, reference, no_change, y[:N]).min() < 0:
+            return None
         return make_plan(augmented, scaled_tuning, inputs, reference, no_change, y[:N], Status.OPTIMAL, "none")
 
 

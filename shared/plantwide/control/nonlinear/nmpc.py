@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from plantwide.control.horizon import Reference, make_plan, reference_of, stays_in_bands
+from plantwide.control.limit_paths import final_tuning
 from plantwide.control.nonlinear.problem import HorizonGrid, NmpcProblem, Trajectory, build_problem
 from plantwide.control.nonlinear.program import NmpcNlp
 from plantwide.control.nonlinear.sqp import Sqp
@@ -42,6 +43,7 @@ class Nmpc:
     def __init__(self, model: NonlinearModel) -> None:
         self.model = model
         self.augmented = model.augmented
+        self._final_tuning = ScaledTuningCache(model.augmented)
         self.scaled_tuning = ScaledTuningCache(model.augmented)
         self._grid = HorizonGrid(model.augmented)
         spec = model.augmented.controller.spec
@@ -82,8 +84,11 @@ class Nmpc:
         reference = reference_of(
             augmented, tuning, inputs, inputs.target, grid.plant_moves_by_block_end, augmented.horizon
         )
-        terminal = terminal_cost(self.model, last, tuning, inputs, reference)
-        problem = build_problem(self.model, grid, tuning, inputs, reference, terminal.P, terminal.gradient)
+        weights = tuning  # unless a limit is announced, which may be one that has no weight yet
+        if (at_end := final_tuning(augmented, inputs)) is not None:
+            weights = self._final_tuning(at_end)
+        terminal = terminal_cost(self.model, last, weights, inputs, reference)
+        problem = build_problem(self.model, grid, weights, inputs, reference, terminal.P, terminal.gradient)
 
         if held := self._with_mvs_held(problem, tuning, inputs, reference):
             trajectory, status, solver, detail = _Outcome(held, Status.OPTIMAL, "none")

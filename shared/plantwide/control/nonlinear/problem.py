@@ -130,7 +130,9 @@ def build_problem(
     else:
         band_low, band_high = y_ref - tuning.band, y_ref + tuning.band
         move_factor = 1 / grid.cycles_since_move[:, None]  # as if the move were spread evenly over those cycles
-    soft_low, soft_high = _soft_limits(model, reference, band_low, band_high)
+    soft_low, soft_high = _soft_limits(
+        model, reference.y_low[last_cycles], reference.y_high[last_cycles], band_low, band_high
+    )
     constraint_weight = np.full(len(model.gap_low), tuning.constraint_weight)
     soft_weight = np.concatenate([tuning.limit_weight, tuning.band_weight, constraint_weight])
 
@@ -166,12 +168,14 @@ def build_problem(
     )
 
 
-def _soft_limits(model: NonlinearModel, reference: Reference, band_low: Array, band_high: Array) -> tuple[Array, Array]:
+def _soft_limits(
+    model: NonlinearModel, y_low: Array, y_high: Array, band_low: Array, band_high: Array
+) -> tuple[Array, Array]:
     """Both (N, n_soft), in the order of `soft_rows`."""
     n_steps, n_cv = band_low.shape
     limits, bands, constraints = slice(n_cv), slice(n_cv, 2 * n_cv), slice(2 * n_cv, None)
     low, high = np.empty((2, n_steps, 2 * n_cv + len(model.gap_low)))
-    low[:, limits], high[:, limits] = reference.y_low, reference.y_high
+    low[:, limits], high[:, limits] = y_low, y_high
     low[:, bands], high[:, bands] = band_low, band_high
     low[:, constraints], high[:, constraints] = model.gap_low, 0
     return low, high

@@ -29,7 +29,8 @@ def explain_target(
     u, y = solution.z[: augmented.n_u], solution.y[: augmented.n_cv]
     limits = _active_limits(augmented, scaled_tuning, u, y)
     off_setpoint = np.abs(y - scaled_tuning.setpoint) > AT_LIMIT
-    if not (limits or off_setpoint.any() or any(stage.result.violated for stage in solution.stages)):
+    is_violated = any(stage.result.violated for stage in solution.stages)
+    if not (limits or solution.constraints or off_setpoint.any() or is_violated):
         return [], []
 
     tags = augmented.controller.u + augmented.controller.cvs
@@ -42,6 +43,10 @@ def explain_target(
         stage_name, scaled_price = _shadow_price(solution.stages, label)
         price = float(abs(scaled_price) * slopes[tag])
         active.append({"tag": tag, "limit": side, "value": float(values[tag]), "price": price, "price_of": stage_name})
+
+    if augmented.constraints:
+        slopes |= dict(zip(augmented.constraints.texts, 1 / augmented.constraints.size, strict=True))
+        active += _active_constraints(augmented, solution, slopes)
 
     sides = {limit.tag: limit.side for limit in limits}
     given_up = _given_up_for_own_limits(augmented, scaled_tuning)
@@ -60,6 +65,24 @@ def _active_limits(augmented: AugmentedModel, scaled_tuning: ScaledTuning, u: Ar
         for i in np.flatnonzero(np.abs(y - limit) <= AT_LIMIT):
             limits.append(_ActiveLimit(cvs[i], side, (cvs[i], side)))
     return limits
+
+
+def _active_constraints(augmented: AugmentedModel, solution: TargetSolution, slopes: dict[str, float]) -> list[Entry]:
+    """Those that the target is on. The value is the number that the tags' sum may not pass."""
+    entries = []
+    given_up = {
+        stage.rows.labels[i]
+        for stage in solution.stages
+        if stage.rows and stage.result.violated
+        for i in np.flatnonzero(np.abs(stage.rows.violation(solution.z)) > AT_LIMIT)
+    }
+    for constraint in (augmented.controller.constraints[i] for i in solution.constraints):
+        if (label := (constraint.text, "constraint")) not in given_up:
+            stage_name, scaled_price = _shadow_price(solution.stages, label)
+            value = constraint.high if np.isfinite(constraint.high) else constraint.low
+            price = {"price": float(abs(scaled_price) * slopes[constraint.text]), "price_of": stage_name}
+            entries.append({"tag": constraint.text, "limit": "constraint", "value": value + 0.0} | price)
+    return entries
 
 
 def _shadow_price(stages: list[Stage], label: Label) -> tuple[str, float]:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from plantwide.control.scaled_tuning import ScaledTuning
+from plantwide.control.scaled_tuning import AT_LIMIT, ScaledTuning
 from plantwide.control.targets.ranked import Constraints
 from plantwide.control.targets.selector import TargetSelector
 from plantwide.control.targets.stages import TargetProblem, TargetSolution, clear_of_limits, solve_stages
@@ -36,11 +36,17 @@ class LinearTargetSelector(TargetSelector):
         solution = None
         if scaled_tuning.setpoints_fix_target and not augmented.steady_state.n_a:
             solution = self._unconstrained(scaled_tuning, u_now, y0, setpoint)
-        if solution is None:
+        if solution is None or self._constraints_reached(solution, v):
             solution = self._by_stages(inputs, scaled_tuning, u_now, v, y0, setpoint)
+            solution.constraints = self._constraints_reached(solution, v)
         u, a = solution.z[:n_u], solution.z[n_u:]
         x = augmented.Xw @ np.concatenate([u, v]) + augmented.Xd @ d + augmented.steady_state.V @ a
         return None, solution, SteadyPoint(x, u, solution.y), solution.warning
+
+    def _constraints_reached(self, solution: TargetSolution, v: Array) -> list[int]:
+        if (constraints := self.augmented.constraints) is None:
+            return []
+        return np.flatnonzero(constraints.margins(solution.z[: self.augmented.n_u], v, solution.y) <= AT_LIMIT).tolist()
 
     def _unconstrained(
         self, scaled_tuning: ScaledTuning, u_now: Array, y0: Array, setpoint: Array
@@ -75,17 +81,33 @@ class LinearTargetSelector(TargetSelector):
         augmented, steady_state = self.augmented, self.augmented.steady_state
         z_now = np.concatenate([u_now, inputs.estimate.x @ steady_state.V])
         unbounded = np.full(len(z_now), np.inf)
+        J = np.hstack([augmented.Gw[:, : augmented.n_u], steady_state.H])
+        on_inputs, with_cvs = self._constraint_rows(J, y0, v)
         problem = TargetProblem(
             y0=y0,
-            J=np.hstack([augmented.Gw[:, : augmented.n_u], steady_state.H]),
+            J=J,
             balances=self._balances(inputs, scaled_tuning, v),
             now=z_now,
             start=z_now,
             low=-unbounded,
             high=unbounded,
             setpoint=setpoint,
+            constraints=with_cvs,
+            input_constraints=on_inputs,
         )
         return solve_stages(augmented, scaled_tuning, problem)
+
+    def _constraint_rows(self, J: Array, y0: Array, v: Array) -> tuple[Constraints | None, Constraints | None]:
+        """The constraints over z: those on inputs alone, and those with a CV."""
+        constraints, n_u = self.augmented.constraints, self.augmented.n_u
+        if constraints is None:
+            return None, None
+        A = constraints.Gy @ J[: self.augmented.n_cv]
+        A[:, :n_u] += constraints.Gu
+        at_zero = constraints.values(np.zeros(n_u), v, y0)
+        labels = [(text, "constraint") for text in constraints.texts]
+        rows = Constraints(A, constraints.low - at_zero, constraints.high - at_zero, np.ones(len(A)), labels)
+        return rows.take(constraints.is_hard), rows.take(~constraints.is_hard)
 
     def _balances(self, inputs: ControlInputs, scaled_tuning: ScaledTuning, v: Array) -> Constraints:
         """The rows that hold the ramps. The imbalance is R z + r0, and the ramps move by `rates` times it each cycle.

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from plantwide.control.augmented_model import AugmentedModel
+from plantwide.control.limit_paths import final_tuning
 from plantwide.control.scaled_tuning import AT_LIMIT, ScaledTuning, ScaledTuningCache
 from plantwide.control.targets.explanation import explain_target
 from plantwide.control.targets.stages import TargetSolution, mv_bounds
@@ -22,12 +23,13 @@ class TargetSelector(ABC):
     def __init__(self, augmented: AugmentedModel) -> None:
         self.augmented = augmented
         self.scaled_tuning = ScaledTuningCache(augmented)
+        self._final_tuning = ScaledTuningCache(augmented)
         self.ramps = np.flatnonzero(augmented.steady_state.integrating_outputs[: augmented.n_cv])
 
     def step(self, state: Any, inputs: ControlInputs) -> tuple[Any, Target]:
         """The best steady state for the estimated disturbances, with the other inputs where their forecast ends.
 
-        It is found for the setpoints of now, and again for those at the horizon's end if a preview changes them.
+        It is found for the setpoints and limits of now, and again for those at the horizon's end if they differ.
         """
         augmented = self.augmented
         scaled_tuning = self.scaled_tuning(inputs.tuning)
@@ -37,7 +39,13 @@ class TargetSelector(ABC):
         state, solution, now, warning = self._solve(state, inputs, scaled_tuning, u_now, v, scaled_tuning.setpoint)
         end = now
         final_setpoint = self._previewed_setpoint(inputs, scaled_tuning)
-        if final_setpoint is not None:
+        has_mv_target = bool(solution.constraints) or self._has_mv_target_at(scaled_tuning, u_now, now)
+        if (tuning := final_tuning(augmented, inputs)) is not None:
+            at_end = self._final_tuning(tuning)
+            setpoint = at_end.setpoint if final_setpoint is None else final_setpoint
+            _, _, end, _ = self._solve(state, inputs, at_end, u_now, v, setpoint)
+            has_mv_target = has_mv_target or self._has_mv_target_at(at_end, u_now, end)
+        elif final_setpoint is not None:
             _, _, end, _ = self._solve(state, inputs, scaled_tuning, u_now, v, final_setpoint)
 
         status = Status.SUBOPTIMAL if warning else Status.OPTIMAL
@@ -51,7 +59,7 @@ class TargetSelector(ABC):
             y=augmented.y_scaling.engineering(now.y),
             now=now,
             end=end,
-            has_mv_target=self._has_mv_target_at(scaled_tuning, u_now, now),
+            has_mv_target=has_mv_target,
             active=active,
             given_up=given_up,
             imbalance=self._imbalance(inputs, now, v),

@@ -1,7 +1,7 @@
 """The stages of the target calculation, in their order of priority. The order is our own rule.
 
-1. MV limits, which never yield.
-2. The balances: of ramps, or of a nonlinear model's equations. Then that model's constraints.
+1. MV limits, which never yield. Then a linear controller's constraints that have no CV in them.
+2. The balances: of ramps, or of a nonlinear model's equations. Then the other constraints.
 3. CV limits and setpoints, rank by rank.
 4. External targets, then costs, then resting values.
 5. The least move from where the MVs, and then the ramps, stand now.
@@ -14,7 +14,7 @@ import numpy as np
 
 from plantwide.control import defaults
 from plantwide.control.augmented_model import AugmentedModel
-from plantwide.control.scaled_tuning import ScaledTuning
+from plantwide.control.scaled_tuning import ScaledTuning, TargetSpec
 from plantwide.control.targets.ranked import Constraints, LexicographicSolver, StageResult
 from plantwide.messages import Array
 from plantwide.solvers.lp import UNBOUNDED
@@ -34,7 +34,8 @@ class TargetProblem:
     low: Array  # hard bounds on z besides the MV limits
     high: Array
     setpoint: Array  # (n_cv,) NaN for none
-    constraints: Constraints | None = None  # a nonlinear model's own
+    constraints: Constraints | None = None  # a nonlinear model's own, or a linear controller's with a CV in them
+    input_constraints: Constraints | None = None  # a linear controller's on MVs and DVs alone
     cost: Array | float = 0.0  # per unit of z, besides the tags' own
 
 
@@ -50,6 +51,7 @@ class TargetSolution:
     y: Array
     stages: list[Stage] = field(default_factory=list)
     unconstrained: bool = False  # every setpoint is met, and no limit is near
+    constraints: list[int] = field(default_factory=list)  # those of a linear controller that it is on, or breaks
 
     @property
     def warning(self) -> str:
@@ -69,6 +71,8 @@ def solve_stages(augmented: AugmentedModel, scaled_tuning: ScaledTuning, problem
     The cost stage minimises cost'z. Each of the others minimises the sum of weight violation^2 over its own rows.
     """
     stages = _Stages(augmented, scaled_tuning, problem)
+    if problem.input_constraints:
+        stages.least_squares("constraint", problem.input_constraints)
     stages.least_squares("balance", problem.balances)
     if problem.constraints:
         stages.least_squares("constraint", problem.constraints)
@@ -184,10 +188,11 @@ def clear_of_limits(scaled_tuning: ScaledTuning, u: Array, y: Array) -> bool:
     return bool(((scaled_tuning.interior_low < values) & (values < scaled_tuning.interior_high)).all())
 
 
-def within_own_limits(scaled_tuning: ScaledTuning, setpoint: Array) -> Array:
-    """A CV's own limit beats its setpoint, unless the setpoint has the better rank."""
-    low = np.where(scaled_tuning.low_rank <= scaled_tuning.setpoint_rank, scaled_tuning.cv.target_low, -np.inf)
-    high = np.where(scaled_tuning.high_rank <= scaled_tuning.setpoint_rank, scaled_tuning.cv.target_high, np.inf)
+def within_own_limits(scaled_tuning: ScaledTuning, setpoint: Array, cv: TargetSpec | None = None) -> Array:
+    """A CV's own limit beats its setpoint, unless the setpoint has the better rank. `cv` has other limits to use."""
+    cv = cv or scaled_tuning.cv
+    low = np.where(scaled_tuning.low_rank <= scaled_tuning.setpoint_rank, cv.target_low, -np.inf)
+    high = np.where(scaled_tuning.high_rank <= scaled_tuning.setpoint_rank, cv.target_high, np.inf)
     return np.clip(setpoint, low, high)
 
 

@@ -49,3 +49,5 @@ def _apply(tree: Any, old: dict[str, Any], new: dict[str, Any], written: dict[st
             _apply(tree[key], old[key], new[key], written[key])
         else:
             tree[key] = styled(written[key], 1)
+            if isinstance(tree[key], dict) and not tree[key].fa.flow_style():
+                tree.fa.set_block_style()  # a mapping that stood on one line no longer fits there

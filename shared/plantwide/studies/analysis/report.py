@@ -16,6 +16,7 @@ from plantwide.studies.analysis.nonlinearity import Steps
 from plantwide.studies.analysis.plant_units import PlantUnit
 from plantwide.studies.analysis.proposal import NONLINEAR_FROM, kind_of
 from plantwide.studies.analysis.subject import Subject
+from plantwide.studies.tuning_review import tables
 
 _FAINT = 0.02  # a coupling that is not drawn
 _MOST_CHARTS = 24
@@ -43,7 +44,7 @@ def save_analysis(analysis: AnalysisReport, folder: Path) -> None:
         title=f"{subject.app.name}: analysis of {subject.name}",
         description=subject.app.description,
         trouble="",
-        warnings=found["warnings"],
+        warnings=found["warnings"] + found["tuning"]["warnings"],
         facts={
             "MVs": str(len(subject.mvs)),
             "CVs": str(len(subject.cvs)),
@@ -52,7 +53,7 @@ def save_analysis(analysis: AnalysisReport, folder: Path) -> None:
             "Sample time": f"{subject.app.cycle_time:.4g} {subject.app.time_unit}",
         },
         time_unit=subject.app.time_unit,
-        sections=[*_decomposition(analysis), *_linear(found, subject.app.time_unit)],
+        sections=[*_decomposition(analysis), *_linear(found, subject.app.time_unit), *tables.sections(found["tuning"])],
     )
     write_page(folder / "report.html", page)
 

@@ -18,6 +18,7 @@ from plantwide.studies.analysis.proposal import decomposition, kind_of, proposed
 from plantwide.studies.analysis.report import AnalysisReport, save_analysis
 from plantwide.studies.analysis.subject import Subject
 from plantwide.studies.checking import check_source
+from plantwide.studies.tuning_review.review import review
 
 _ILL_CONDITIONED = 100
 
@@ -69,6 +70,7 @@ def analyze(app: Application, data: dict[str, Any], model: str | None, share: fl
         ]
     findings |= {
         "units": [vars(unit) for unit in units],
+        "tuning": review(app),
         "coupling": coupling.tolist(),
         "decomposition": [{"type": kind_of(part), "mvs": part.mvs, "cvs": part.cvs} for part in parts],
     }

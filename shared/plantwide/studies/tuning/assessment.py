@@ -138,7 +138,7 @@ def _by_mv(closed: ClosedLoop) -> dict[str, MvMargins]:
     limits = move_limits(augmented, closed.limit_set.tuning)
     return {
         augmented.controller.u[j]: MvMargins(
-            **_in_units(margins_of(closed.at_mvs[:, [k]], closed.model.frequencies), closed, [j]),
+            **_in_units(margins_of(closed.at_mvs[:, [k]], closed.model.frequencies), closed, [int(j)]),
             peak_sensitivity=float(np.abs(1 - closed.at_mvs[:, k]).max()),
             noise=float(positions[k] / augmented.mv_slope[j]),
             move_noise=float(moves[k] / augmented.mv_slope[j]),
@@ -151,7 +151,7 @@ def _by_mv(closed: ClosedLoop) -> dict[str, MvMargins]:
 def _in_units(margins: Margins, closed: ClosedLoop, mvs: list[int] | None = None) -> dict[str, Any]:
     """A dead time cannot shrink by more than it has, so a margin beyond that is no bound."""
     cycle_time = closed.model.augmented.app.cycle_time
-    dead_time = closed.model.dead_times[np.ix_(closed.used, closed.free if mvs is None else mvs)].max()
+    dead_time = closed.model.dead_times[closed.used][:, closed.free if mvs is None else mvs].max()
     return {
         "gain_low": margins.gain_low or None,
         "gain_high": _finite(margins.gain_high),

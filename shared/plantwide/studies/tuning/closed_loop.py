@@ -108,6 +108,12 @@ class ClosedLoop:
         """The same of the MVs themselves."""
         return np.linalg.norm(self._root_power(np.abs(self.Q)) * reading_noise[self.used], axis=1)
 
+    def target_noise(self, reading_noise: Array) -> Array:
+        """The same of the MVs' targets."""
+        on_states = np.zeros(self.law.Fx.shape)
+        response = self.estimator.times(np.hstack([on_states, self.law.target_per_d]))
+        return np.linalg.norm(self._root_power(np.abs(response)) * reading_noise, axis=1)
+
     def _root_power(self, magnitude: Array) -> Array:
         return np.sqrt(np.trapezoid(magnitude**2, self.model.frequencies, axis=0) / np.pi)
 

@@ -41,11 +41,13 @@ class LimitSet:
     has_mv_target: bool
     limits: list[str]  # such as "reflux high"
     point: dict[str, float] = field(default_factory=dict)  # a nonlinear model's states and inputs
+    constraints: tuple[int, ...] = ()  # those of a linear controller that bind
 
     @property
     def key(self) -> tuple[object, ...]:
         point = tuple(float(f"{value:.3g}") for value in self.point.values())
-        return self.free.tobytes(), np.array(self.stages).tobytes(), self.pressed.tobytes(), self.has_mv_target, point
+        tags = self.free.tobytes(), np.array(self.stages).tobytes(), self.pressed.tobytes()
+        return *tags, self.has_mv_target, point, self.constraints
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,14 @@ def limit_sets(blocks: ControllerBlocks, effort: Effort, error: float, *, with_p
 
 
 def _has_feedback(augmented: AugmentedModel, limit_set: LimitSet) -> bool:
+    binding = list(limit_set.constraints)
+    if augmented.constraints and binding:
+        hard = augmented.constraints.is_hard[binding]
+        on_free_mvs = augmented.constraints.Gu[binding][:, limit_set.free] * hard[:, None]
+        if np.linalg.matrix_rank(on_free_mvs) == limit_set.free.sum():
+            return False  # the hard ones leave no move to make
+        if not hard.all():
+            return True
     return bool(limit_set.stages) or bool(ramps_of(augmented).any())
 
 
@@ -120,13 +130,17 @@ def _scenario_stages(
         stage = replace(
             nominal,
             description=f"scenario {name}, from {cycle * app.cycle_time:g} {app.time_unit}",
-            tuning=Settings(app, overrides).tuning(controller, cycle),
+            tuning=Settings(app, _at_ends_of_ramps(overrides)).tuning(controller, cycle),
             v=v,
             offset=errors[:, augmented.n_u :] @ np.concatenate([augmented.v_scaling.scaled(v), upsets]),
             gain_error=errors[:, : augmented.n_u],
         )
         stages.append(stage)
     return reversed(stages)
+
+
+def _at_ends_of_ramps(overrides: Overrides) -> Overrides:
+    return {tag: {key: value for key, value in entry.items() if key != "ramps"} for tag, entry in overrides.items()}
 
 
 def _upsets(augmented: AugmentedModel, nominal: _Situation, count: int, error: float) -> Iterator[_Situation]:
@@ -205,6 +219,11 @@ def _limit_set(augmented: AugmentedModel, situation: _Situation, target: Target)
     gaps = np.abs(np.array([tuning.setpoint, cv.target_low, cv.target_high]) - y)
     sides = [(controller.u, u_low, "low"), (controller.u, u_high, "high")]
     sides += [(controller.cvs, y_low, "low"), (controller.cvs, y_high, "high")]
+    binding = []
+    if augmented.constraints:
+        margins = augmented.constraints.margins(u, augmented.v_scaling.scaled(situation.v), y)
+        binding = np.flatnonzero(margins <= _NEAR).tolist()
+    limits = [f"{tags[i]} {side}" for tags, on, side in sides for i in np.flatnonzero(on)]
     return LimitSet(
         reached_by=situation.description,
         expected=situation.expected,
@@ -214,7 +233,8 @@ def _limit_set(augmented: AugmentedModel, situation: _Situation, target: Target)
         held=(gaps <= _NEAR).any(axis=0),
         pressed=(y <= cv.low + _NEAR) | (y >= cv.high - _NEAR),
         has_mv_target=target.has_mv_target,
-        limits=[f"{tags[i]} {side}" for tags, on, side in sides for i in np.flatnonzero(on)],
+        limits=limits + [controller.constraints[i].text for i in binding],
+        constraints=tuple(binding),
         point=_nonlinear_point(augmented, situation, target),
     )
 

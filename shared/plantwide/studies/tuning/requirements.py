@@ -30,7 +30,7 @@ def noise_over_allowance(loop: ClosedLoop) -> float:
 
 @dataclass
 class Requirement:
-    """On one loop. `bounds` are on its peak sensitivity, and on its noise beside a PI loop and `max_move`."""
+    """On one loop. `bounds` are on what `measures` gives."""
 
     loop: Loop
     bounds: Array
@@ -42,8 +42,13 @@ class Requirement:
         self._move_limits = move_limits(augmented, self.loop.limit_set.tuning)
 
     def measures(self, closed: ClosedLoop) -> Array:
+        """The peak sensitivity, the moves' noise beside a PI loop and beside `max_move`, and the target's noise.
+
+        Model errors shake the target as noise does, so for that even a quiet CV is taken to have the usual noise.
+        """
+        in_target = closed.target_noise(np.maximum(self._noise, defaults.ASSUMED_NOISE)).max()
         of_move_limit = closed.move_noise(self._noise) / self._move_limits[closed.free]
-        return np.array([closed.peak_sensitivity, noise_over_allowance(closed), of_move_limit.max()])
+        return np.array([closed.peak_sensitivity, noise_over_allowance(closed), of_move_limit.max(), in_target])
 
     def settles(self, closed: ClosedLoop) -> bool:
         if closed.model.augmented.controller.spec.terminal == "none" and runs_away(closed):
@@ -77,6 +82,8 @@ def requirement(loop: Loop, bounds: list[float], references: References) -> Requ
         if not len(closed.used):
             return None
         found = Requirement(loop, np.array(bounds), _mismatches_in_reach(loop, closed, references))
+        if not single and np.isfinite(bounds[3]):  # collinear gains shake the target under any tuning
+            found.bounds[3] = max(bounds[3], found.measures(loop.closed(*references.fixed_rules))[3])
     except (ModelError, np.linalg.LinAlgError):
         return None
     reached = found.measures(closed)

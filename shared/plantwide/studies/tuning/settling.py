@@ -57,7 +57,8 @@ def _errors(loop: ClosedLoop, r: Array, loads: Array) -> tuple[Array, bool]:
     Lx, Ld = L[corrected], L[n_x:]
     horizon = augmented.horizon
     longest = min(_LONGEST * max(augmented.timing.settling, horizon), int(_MOST_WORK / (law.Fx.size + 1e4) / runs))
-    errors, peak, quiet = [], 0.0, 0
+    errors: list[Array] = []
+    peak, quiet = 0.0, 0
     while len(errors) < max(longest, 2 * horizon) and peak < _RUNAWAY and quiet < horizon:
         u = u + wanted - law.Fx @ estimate - law.Fd @ d - law.Fu @ u
         x = A @ x + B @ (u + loads)

@@ -55,8 +55,8 @@ class _Search:
 
     def _required(self, loops: list[Loop]) -> list[Requirement]:
         """A loop that only some upset might bring about just has to settle, and to stay off its move limits."""
-        expected = [defaults.PEAK_SENSITIVITY, 1.0, defaults.NOISE_SHARE_OF_MOVE_LIMIT]
-        possible = [np.inf, np.inf, defaults.WARNED_NOISE_SHARE]
+        expected = [defaults.PEAK_SENSITIVITY, 1.0, defaults.NOISE_SHARE_OF_MOVE_LIMIT, defaults.TARGET_NOISE]
+        possible = [np.inf, np.inf, defaults.WARNED_NOISE_SHARE, np.inf]
         if not any(loop.limit_set.expected and loop.limit_set.held.any() for loop in loops):
             possible = expected
         found = (
@@ -121,7 +121,7 @@ class _Search:
             in_transients = first.limit_set.held & self._candidates.by_rule.limited
             if (in_transients & ~first.limit_set.pressed).any():
                 loop = Loop(first.linearised, first.limit_set, in_transients)
-                required += filter(None, [requirement(loop, [np.inf] * 3, self._references)])
+                required += filter(None, [requirement(loop, [np.inf] * 4, self._references)])
         if not required:
             return defaults.UNTRIED_LIMIT_FACTOR
         required = [replace(each, bounds=each.bounds * defaults.ROOM_FOR_LIMITS) for each in required]

@@ -11,9 +11,15 @@ export const settingsOf = (tag) => Object.keys(SETTINGS).filter((key) => key !==
 export const withUnit = (label, unit) => (unit ? `${label} (${unit})` : label);
 
 /** [setting, before, after] for each key of a change. */
-export function changeRows(tag, change) {
+export function changeRows(tag, change, timeUnit = "") {
   return Object.entries(change).map(([key, value]) => {
     if (key === "enabled") return ["In use", tag.enabled ? "On" : "Off", el("strong", value ? "On" : "Off")];
+    if (key === "ramp") return ["Reached over", "", el("strong", amount(value, timeUnit))];
+    if (key === "limit_preview") {
+      const { after, ...limits } = value[0];
+      const words = Object.entries(limits).map(([side, limit]) => `${side} ${amount(limit, tag.unit, 12)}`);
+      return [`Limits in ${amount(after, timeUnit)}`, "", el("strong", words.join(", "))];
+    }
     const unit = key in SETTINGS || key === "max_move" ? tag.unit : "";
     const after = value == null ? "As in the file" : amount(value, unit, 12);
     return [SETTINGS[key] ?? key, amount(tag[key], unit, 12), el("strong", after)];
@@ -46,6 +52,8 @@ export function returnToService(live, name) {
 export function editTag(live, name) {
   const tag = live.state.variables[name];
   const inputs = settingsOf(tag).map((key) => [key, numberInput(tag[key])]);
+  const timeUnit = live.state.time_unit;
+  const [ramp, delay] = [numberInput(null, { min: 0 }), numberInput(null, { min: 0 })];
   const enabled = el("input", { type: "checkbox", checked: tag.enabled });
 
   function wanted() {
@@ -54,11 +62,22 @@ export function editTag(live, name) {
     return Object.fromEntries(changed);
   }
 
-  async function review() {
+  /** The same with a new setpoint ramped and new limits put off, where times are given for that. */
+  function timed() {
     const json = wanted();
+    if (ramp.valueAsNumber > 0) json.ramp = ramp.valueAsNumber;
+    if (!(delay.valueAsNumber > 0)) return json;
+    const { low, high, ...others } = json;
+    if (low === null || high === null) throw new Error("A limit that changes later needs a number.");
+    const limits = Object.entries({ low, high }).filter(([, value]) => value !== undefined);
+    return { ...others, limit_preview: [{ after: delay.valueAsNumber, ...Object.fromEntries(limits) }] };
+  }
+
+  async function review() {
+    const json = timed();
     if (!Object.keys(json).length) throw new Error("Nothing has been changed.");
     return {
-      what: table(["Setting", "#Now", "#From the next cycle"], changeRows(tag, json)),
+      what: table(["Setting", "#Now", "#From the next cycle"], changeRows(tag, json, timeUnit)),
       warnings: await warningsOf(live, name, json),
       async act() {
         await live.change("PATCH", path`/variables/${name}`, { json, revision: tag.revision });
@@ -75,6 +94,11 @@ export function editTag(live, name) {
     el(
       "div.fields",
       inputs.map(([key, input]) => field(withUnit(SETTINGS[key], tag.unit), input)),
+    ),
+    el(
+      "div.fields",
+      tag.kind === "cv" ? field(withUnit("Ramp time", timeUnit), ramp) : [],
+      field(withUnit("New limits apply in", timeUnit), delay),
     ),
     el("label", enabled, tag.kind === "mv" ? " On: the controller may move it" : " On: it is controlled"),
     quiet("An emptied field returns to the file's value."),

@@ -32,6 +32,12 @@ function marksOf(tag, alarms) {
   }
   if (tag.enabled === false) marks.push(["note", "Off"]);
   else if (tag.at_limit && !marks.length) marks.push(["limit", `At ${tag.at_limit} limit`]);
+  if (tag.status === "estimated") marks.push(["note", "Estimated"]);
+  if (tag.ramp) marks.push(["note", `Ramping to ${tag.ramp.to}`]);
+  if (tag.limit_preview) {
+    const details = tag.limit_preview.map(([time, side, value]) => `${side} ${value} from time ${time}`);
+    marks.push(["note", "Limits announced", details.join("; ")]);
+  }
   if (tag.windup) marks.push(["warning", `Wound up (${tag.windup})`]);
   return marks;
 }

@@ -9,6 +9,7 @@ const DRIVERS = {
   none: "–",
   "own limit": "Its own limit",
   "cv limit": "A CV's limit",
+  constraint: "A constraint",
   setpoint: "Setpoints",
   balance: "A balance",
   cost: "Cost",
