@@ -34,7 +34,7 @@ class StateResponse:
         A, B = sparse.csr_array(A), dense(B)
         self._shape = len(z), B.shape[1]
         self._groups = [
-            (states, inputs, _by_substitution(A[states][:, states], B[np.ix_(states, inputs)], z))
+            (states, inputs, _by_substitution(A[states][:, states], B[states][:, inputs], z))
             for states, inputs in _reach(A, B)
         ]
 

@@ -11,10 +11,11 @@ from plantwide.models.errors import ModelError
 from plantwide.studies.tuning.candidates import move_limits, reading_noise
 from plantwide.studies.tuning.closed_loop import ClosedLoop
 from plantwide.studies.tuning.loops import Keys, Loop
-from plantwide.studies.tuning.mismatch import errs_by_curve, tolerated_gain_error
+from plantwide.studies.tuning.mismatch import errs_by_curve, mismatches, tolerated_gain_error
 from plantwide.studies.tuning.settling import runs_away
 
 _TINY = 1e-300
+_KICKS = slice(2, None)  # of the measures: the noise beside `max_move`, and that in the target
 
 
 def noise_over_allowance(loop: ClosedLoop) -> float:
@@ -54,11 +55,17 @@ class Requirement:
         if closed.model.augmented.controller.spec.terminal == "none" and runs_away(closed):
             return False
         for k in self.mismatches:
-            if not closed.settles_with(self.loop.linearised.difference(k)):
+            if not closed.settles_with(_difference(self.loop, k)):
                 self.mismatches.remove(k)
                 self.mismatches.insert(0, k)  # the next tuning is likely to fail on the same one
                 return False
         return True
+
+
+def _difference(loop: Loop, k: int) -> Array:
+    """Where dead time dominates, a larger error in it only moves the ringing elsewhere. So its effect is enlarged."""
+    in_dead_time_alone = loop.limit_set.expected and (loop.linearised.mismatches[k].gain == 1).all()
+    return loop.linearised.difference(k) * (defaults.MODEL_ERROR_SAFETY if in_dead_time_alone else 1.0)
 
 
 class References(NamedTuple):
@@ -109,7 +116,7 @@ def _mismatches_in_reach(loop: Loop, gentle: ClosedLoop, references: References)
         k
         for k in asked
         if gentle.steady_feedback_with(linearised.difference(k)) > defaults.LEAST_STEADY_FEEDBACK
-        and all(closed.settles_with(linearised.difference(k)) for closed in tunings)
+        and all(closed.settles_with(_difference(loop, k)) for closed in tunings)
     ]
 
 
@@ -129,6 +136,26 @@ def judge(requirements: list[Requirement], weights: Keys, noise_levels: Keys) ->
             return None
     except (ModelError, np.linalg.LinAlgError):
         return None
+    return _load_cost(closed_loops)
+
+
+def judge_leniently(requirements: list[Requirement], weights: Keys, noise_levels: Keys) -> float | None:
+    """The same for an engineer's own tuning. Its expected loops must be calm, and stable with the common errors."""
+    closed_loops = []
+    try:
+        for required in [each for each in requirements if each.loop.limit_set.expected] or requirements:
+            closed_loops.append(closed := required.loop.closed(weights, noise_levels))
+            linearised = required.loop.linearised
+            plants = mismatches(linearised.augmented, linearised.model_error, mixed=0)
+            is_calm = (required.measures(closed) <= required.bounds)[_KICKS].all()
+            if not is_calm or not all(closed.settles_with(each.difference(closed.model)) for each in plants):
+                return None
+    except (ModelError, np.linalg.LinAlgError):
+        return None
+    return _load_cost(closed_loops)
+
+
+def _load_cost(closed_loops: list[ClosedLoop]) -> float:
     expected = [closed for closed in closed_loops if closed.limit_set.expected] or closed_loops
     errors = np.concatenate([[], *(closed.load_errors for closed in expected)])
     return float(np.log(errors + _TINY).mean()) if errors.size else 0.0

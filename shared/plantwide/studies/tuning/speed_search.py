@@ -9,7 +9,7 @@ from plantwide.control import defaults
 from plantwide.messages import Array
 from plantwide.studies.tuning.candidates import Candidates
 from plantwide.studies.tuning.loops import Keys, Loop, Loops
-from plantwide.studies.tuning.requirements import References, Requirement, judge, requirement
+from plantwide.studies.tuning.requirements import References, Requirement, judge, judge_leniently, requirement
 from plantwide.studies.tuning.settling import setpoint_settling
 
 _SETTLING_ROUNDS = 6
@@ -34,6 +34,8 @@ def quickest_tuning(loops: Loops) -> tuple[Keys, Keys]:
     found = found or search.best(
         lambda speed: np.fmin(search.bandwidths(speed), asked), plain=bool(np.isnan(asked).all())
     )
+    if fixed_rules := search.fixed_rules_if_quicker(found):
+        return fixed_rules
     found = found or search.trial_at(*defaults.SLOWEST_SPEEDS)
     return search.tuning(found, search.limit_factor(found))
 
@@ -46,6 +48,7 @@ class _Search:
         self._candidates = candidates = Candidates(loops.nominal.model)
         self._levels: dict[tuple[int, bool], Keys] = {}
         self._top_rung = len(defaults.ESTIMATOR_SPEEDS) - 1 if candidates.can_tune_estimator else 0
+        self._moves_are_stated = not np.isnan(candidates.stated.mv("move_weight")).any()
         self._references = References(
             gentle=self.tuning(self.trial_at(*defaults.GENTLE_SPEEDS)),
             slowest=self.tuning(self.trial_at(*defaults.SLOWEST_SPEEDS)),
@@ -86,8 +89,8 @@ class _Search:
         if not self._requirements:
             return replace(usual, bandwidths=bandwidths_at(defaults.USUAL_SPEED))
         effort, best = self._loops.effort, None
-        moves_are_stated = not np.isnan(self._candidates.stated.mv("move_weight")).any()
-        for count, speed in enumerate(defaults.REGULATOR_SPEEDS[: 1 if moves_are_stated else None]):
+        most_trials = 1 if self._moves_are_stated else None
+        for count, speed in enumerate(defaults.REGULATOR_SPEEDS[:most_trials]):
             if best is not None and count >= effort.regulator_trials:
                 break
             before = best
@@ -95,7 +98,7 @@ class _Search:
             if best is not None and best is before and speed < defaults.USUAL_SPEED:
                 break
         if plain and self._candidates.augmented.n_cv > 1:
-            for factor, speed in defaults.PLAIN_TRIALS[: effort.plain_trials][: 1 if moves_are_stated else None]:
+            for factor, speed in defaults.PLAIN_TRIALS[: effort.plain_trials][:most_trials]:
                 best = self._better(best, replace(usual, move_factor=factor), speed)
         return best
 
@@ -112,6 +115,15 @@ class _Search:
             return best
         found = replace(start, estimator_rung=rung, cost=(costs[rung] or 0.0) + defaults.setpoint_cost(speed))
         return found if best is None or found.cost < best.cost else best
+
+    def fixed_rules_if_quicker(self, found: _Trial | None) -> tuple[Keys, Keys] | None:
+        """An engineer who states the move weights has set the speed, so a slow estimator must not undo that lightly."""
+        if not (self._moves_are_stated and self._requirements):
+            return None
+        cost = judge_leniently(self._requirements, *self._references.fixed_rules)
+        to_beat = judge(self._requirements, *self.tuning(found)) if found else None
+        is_quicker = cost is not None and (to_beat is None or cost < to_beat)
+        return self._references.fixed_rules if is_quicker else None
 
     def limit_factor(self, trial: _Trial) -> float:
         """Judged on the loops in which a limit pushes, and on the first loop with the limits of all its held CVs."""
