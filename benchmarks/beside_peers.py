@@ -62,7 +62,7 @@ def _estimated(data: dict[str, Any]) -> Run:
 
 def _problems() -> list[tuple[Any, ...]]:
     """Each: its name, the peers' function, the file, our run, our solver, the errors, and the goals as ratios."""
-    linear, plant, tanks = example("four-tank-linear"), example("reactor-column"), example("quadruple-tank")
+    linear, plant, tanks = example("four-tank-linear", 2), example("reactor-column"), example("quadruple-tank")
     plant["controllers"] = zhu.controllers()["nonlinear"]
     estimator = {"type": "mhe", "window": QuadrupleTank.window, "disturbance": "none"}
     estimator["noise"] = dict.fromkeys(["h1", "h2"], QuadrupleTank.noise)
@@ -93,7 +93,7 @@ def _times(runs: list[Run]) -> list[float]:
 
 def main(python: str) -> int:
     rows, missed = [], []
-    for title, problem, data, ours, solver, errors, tuning in _problems():
+    for title, problem, data, ours, solver, errors, goals in _problems():
         gekko, slow = _peer(python, "GEKKO", problem, data)
         own, rival = [], []
         with stopwatch(*solver) as solving:
@@ -108,7 +108,7 @@ def main(python: str) -> int:
                 continue
             ratios = np.divide(times, _times(own))[:2]
             rows.append(["", name, *times, f"{ratios[0]:.1f} times, worst {ratios[1]:.1f}", quality])
-            if (errors(own[0]) > _WORSE * errors(runs[0])).any() or (ratios < tuning).any():
+            if (errors(own[0]) > _WORSE * errors(runs[0])).any() or (ratios < goals).any():
                 missed.append(f"{title} beside {name}")
     publish("peers", ["Work", "Tool", "Median, ms", "Worst, ms", "First, ms", "Against Plantwide", "Error"], rows)
     if missed:

@@ -20,7 +20,7 @@ def example(name: str, file_format: int = 1) -> dict[str, Any]:
 
 
 @contextmanager
-def stopwatch(owner: type, method: str) -> Iterator[list[float]]:
+def stopwatch(owner: object, method: str) -> Iterator[list[float]]:
     """The milliseconds that each call of a method takes."""
     original, times = getattr(owner, method), []
 

@@ -72,23 +72,21 @@ def unrest(run: Any) -> float:
     return max(float(np.ptp(run[name][-_LAST:])) / (mv.high - mv.low) for name, mv in run.app.mvs.items())
 
 
-def outcome(seed: int, file_format: int) -> tuple[bool, bool]:
+def outcome(seed: int) -> tuple[bool, bool]:
     """Whether the plant settles, and whether `check` warns."""
-    app = plantwide.loads(seeded_plant(seed) | {"format": file_format})
+    app = plantwide.loads(seeded_plant(seed))
     run = plantwide.simulate(app)
     return not run.failed_cycles and unrest(run) < AT_REST, bool(review(app)["warnings"])
 
 
 def main(first: int = _FIRST_FRESH_SEED, count: int = 100) -> int:
-    rows: list[list[Any]] = []
-    for file_format in (2, 1):
-        settled, warned = np.array([outcome(seed, file_format) for seed in range(first, first + count)]).T
-        print(f"format {file_format} does not settle on seeds {first + np.flatnonzero(~settled)}")
-        counts = [settled, ~settled & warned, ~settled & ~warned, settled & warned]
-        rows.append([file_format, count, *(int(each.sum()) for each in counts)])
-    header = ["Format", "Plants", "Settle", "Do not, with a warning", "Do not, with none", "Settle despite a warning"]
-    publish("mismatched-plants", header, rows)
-    return rows[0][2] < 0.95 * count or rows[0][4] > 0
+    settled, warned = np.array([outcome(seed) for seed in range(first, first + count)]).T
+    print(f"Seeds that do not settle: {first + np.flatnonzero(~settled)}")
+    unwarned = ~settled & ~warned
+    counts = [int(each.sum()) for each in (settled, ~settled & warned, unwarned, settled & warned)]
+    header = ["Plants", "Settle", "Do not, with a warning", "Do not, with none", "Settle despite a warning"]
+    publish("mismatched-plants", header, [[count, *counts]])
+    return int(settled.mean() < 0.95 or unwarned.any())
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from tests.support.docs import fenced_blocks
 from tests.support.needs import ROOT
 
 WITH_FILES = ["application-file", "models", "tuning", "estimation", "optimization", "whole-plants", "tutorial"]
-WITH_FILES += ["simulation"]
+WITH_FILES += ["simulation", "constraints-and-ramps"]
 
 
 def _merged(base, more):
@@ -45,10 +45,15 @@ def _shell(script, folder):
     assert done.returncode == 0, done.stderr.decode()
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/optimization.md", "docs/whole-plants.md", "docs/tune.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/optimization.md", "docs/whole-plants.md", "docs/tuning.md"])
 def test_the_commands_work(page, tmp_path):
     _shell("".join(fenced_blocks(page, "sh")).replace(". .venv/bin/activate\n", ""), tmp_path)
     assert list(tmp_path.glob("*/report.html"))
+
+
+def test_the_margins_page_shows_what_check_prints(tmp_path):
+    _shell(fenced_blocks("docs/margins.md", "sh")[0].strip() + " > printed", tmp_path)
+    assert (tmp_path / "printed").read_text() == fenced_blocks("docs/margins.md", "text")[0]
 
 
 def test_the_tutorial(tmp_path):

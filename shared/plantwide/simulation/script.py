@@ -105,14 +105,20 @@ def _not_announceable(app: Application, event: Event) -> Iterator[tuple[Place, s
                 yield (section, tag), "its controller has the lqr formulation, which does not look ahead"
 
 
+def announcement_warnings(app: Application) -> Iterator[Problem]:
+    """Of the changes that come unannounced, although their event has `announce`."""
+    for name, scenario in app.scenarios.items():
+        for i, event in enumerate(scenario.events):
+            for where, cause in _not_announceable(app, event) if event.announce else ():
+                yield Problem(("scenarios", name, "events", i, *where), f"this cannot be announced: {cause}")
+
+
 def check_script(app: Application, scenario: str) -> None:
     """Plays the operator's changes, so that one that would be refused is a fault in the file."""
     for i, each in enumerate(app.scenarios[scenario].events):
-        place = ("scenarios", scenario, "events", i)
         if each.ramp and not _setpoints_of(each):
-            raise Problem((*place, "ramp"), "only setpoints ramp, and this event changes none")
-        for where, cause in _not_announceable(app, each) if each.announce else ():
-            raise Problem((*place, *where), f"this cannot be announced: {cause}; give it an event without announce")
+            place = ("scenarios", scenario, "events", i, "ramp")
+            raise Problem(place, "only setpoints ramp, and this event changes none")
     script = Script(app, app.scenarios[scenario].events)
     overrides: Overrides = {}
     for cycle, event in sorted(script.first_event.items()):

@@ -10,6 +10,7 @@ import plantwide
 from plantwide.coordination import Settings, SettingsError
 from plantwide.coordination.carried_changes import carry_changes
 from plantwide.coordination.explanation import explain
+from plantwide.studies.tuning_review.review import review
 from tests.library.plants import Loop, application, curves, equations, faults, lag, run
 
 MODEL, PLANT = curves(y={"u": lag(2, 6)}), curves(y={"u": lag(2.2, 7)})
@@ -143,8 +144,11 @@ def test_changes_that_are_refused(tag, keys, words):
         ({"announce": 5, "set": {"u": 1}}, {}, "set.u"),
         ({"announce": 5, "controllers": {"c": False}}, {}, "this cannot be announced"),
         ({"announce": 5, "setpoints": {"y": 1}}, {"formulation": "lqr"}, "does not look ahead"),
-        ({"ramp": 5, "tuning": {"y": {"high": 2}}}, {}, "only setpoints ramp"),
     ],
 )
-def test_an_event_that_cannot_be_honoured_is_a_fault(event, keys, words):
-    assert words in faults(loop_file([{"at": 10} | event], **keys))
+def test_what_cannot_be_announced_gets_a_warning_and_the_released_file_still_loads(event, keys, words):
+    assert words in review(plantwide.loads(loop_file([{"at": 10} | event], **keys)))["warnings"][-1]
+
+
+def test_only_a_setpoint_can_ramp():
+    assert "only setpoints ramp" in faults(loop_file([{"at": 10, "ramp": 5, "tuning": {"y": {"high": 2}}}]))

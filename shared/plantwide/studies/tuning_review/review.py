@@ -11,6 +11,7 @@ from plantwide.application.faults import path_of
 from plantwide.application.model_warnings import model_warnings
 from plantwide.application.resolution import Resolution
 from plantwide.coordination.layout import Layout
+from plantwide.simulation.script import announcement_warnings
 from plantwide.studies.resolving import cause_of
 from plantwide.studies.tuning.assessment import ControllerMargins, assess
 from plantwide.studies.tuning_review.in_force import settings_of
@@ -28,10 +29,11 @@ def review(app: Application) -> dict[str, Any]:
             }
             for name, controller in Layout(app).controllers.items()
         }
+    in_the_file = [*model_warnings(app), *announcement_warnings(app)]
     warnings = [
         *resolution.warnings,
         *(f"{name}: {warning}" for name, found in margins.items() for warning in found.warnings),
-        *(f"{path_of(problem.place)}: {problem.message}" for problem in model_warnings(app)),
+        *(f"{path_of(problem.place)}: {problem.message}" for problem in in_the_file),
     ]
     return {"format": app.format, "time_unit": app.time_unit, "warnings": warnings, "controllers": controllers}
 
