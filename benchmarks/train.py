@@ -112,8 +112,8 @@ scenarios:
 
 
 def train(pairs: int, control: str = "hybrid", stages: int = 19, alpha: float = 2.0) -> dict[str, Any]:
-    """`control` is hybrid, uncoordinated or whole-plant."""
-    data = YAML(typ="safe").load(train_text(pairs, stages, alpha))
+    """`control` is hybrid, uncoordinated or whole-plant. Format 1's fixed rules tune all three alike."""
+    data = YAML(typ="safe").load(train_text(pairs, stages, alpha)) | {"format": 1}
     if control == "uncoordinated":
         data["coordination"] = {"exchange": False}
     elif control == "whole-plant":

@@ -61,7 +61,7 @@ def test_the_tutorial(tmp_path):
     _shell("".join(fenced_blocks("docs/tutorial.md", "sh")), tmp_path)
     runs = json.loads((tmp_path / "comparison/summary.json").read_text())["runs"]
     assert all(abs(figures["cvs"]["level"]["final_error"]) < 0.02 for figures in runs.values())
-    assert runs["cone-nonlinear"]["tracking_cost"] < runs["cone"]["tracking_cost"]
+    assert runs["cone-nonlinear"]["cvs"]["level"]["iae"] < runs["cone"]["cvs"]["level"]["iae"]
 
 
 def test_the_python_example(tmp_path, monkeypatch):

@@ -222,6 +222,7 @@ LEAST_MEASURED_NOISE = 1e-4  # data from a simulator have none, and a Kalman fil
 NOISE_SHARE_OF_MOVE_LIMIT = 0.2  # as a standard deviation, so that noise alone all but never makes a full-size move
 TARGET_NOISE = 0.05  # of an MV's range. A target that shakes more runs into limits, and hops between them
 WARNED_NOISE_SHARE = 1 / 3
+OPERATING_RANGE = 0.25  # of each MV's range, to either side: where a nonlinear controller is linearised too
 TRIAL_UPSET = 0.1  # of an MV's range, as a standard deviation: large enough to change which limits hold
 
 CROSSOVER_TIMES_DEAD_TIME = 0.5  # of a PI loop by Skogestad's SIMC rules, with the time constant set to the dead time
@@ -230,6 +231,7 @@ REGULATOR_SPEEDS = (3.0, 1.0, 5.0, 1.7, 0.6, 0.35, 0.2, 0.1, 0.05)  # bandwidths
 PLAIN_TRIALS = ((1.0, 2.0), (0.3, 3.0))  # factors on format 1's move weights, and the speeds that they stand for
 SLOWEST_SPEEDS = (REGULATOR_SPEEDS[-1], 0.0)  # of regulator and estimator, where no tuning keeps the margins
 ESTIMATOR_SPEEDS = 1.1 ** np.arange(-38, 30)
+QUICKEST_NONLINEAR_ESTIMATOR = 1.4  # over format 1's. A bolder extended filter leaves the range of its linearisation
 USUAL_SPEED = 1.0  # where the search starts
 HIGHEST_BANDWIDTH = 2.0  # radians per cycle, at which a regulator is all but deadbeat
 BANDWIDTH_TIMES_SETTLING = 4.0  # a first guess, as for one lag
@@ -238,7 +240,7 @@ LEAST_MOVE_WEIGHT_SHARE = 0.1  # of the mean, so that a weak MV is not swung abo
 LIMIT_FACTORS = (1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)  # a limit's weight over its CV's
 UNTRIED_LIMIT_FACTOR = 10.0  # where no loop was found on which to try them
 ROOM_FOR_LIMITS = np.array([1.0, np.inf, 1.0, 1.0])  # a CV that is past its limit may have more noise than a PI loop's
-NEARBY_MOVE_FACTORS = (0.3, 1.0, 3.0, 10.0, 30.0)  # on the fixed rules, for nonlinear controllers and unstable plants
+NEARBY_MOVE_FACTORS = (0.3, 1.0, 3.0, 10.0, 30.0)  # on the fixed rules, for unstable plants
 NEARBY_ESTIMATOR_SPEEDS = (0.35, 0.5, 0.7, 1.0, 1.4)
 
 

@@ -63,7 +63,7 @@ def test_files_from_windows_read_the_same(encoding):
         ("low: 0", "low: .nan", 6, "finite"),
         ("low: 0", "low: 0, low: 1", 6, "given twice"),
         ("30 s", "30 sec", 4, "is not a time"),
-        ("format: 1", "format: 2", 1, "format"),
+        ("format: 1", "format: 3", 1, "format"),
         ("name: heater", "name: !!python/object:os.system x", 2, "not allowed"),
         ("model: tank,", "model: tank, horizon: 5, control_horizon: 9,", 19, "beyond the horizon"),
     ],

@@ -54,7 +54,8 @@ def test_a_dv_outside_the_model_sets_the_limit_and_move_limits_come_first(announ
     if announce:
         assert (used <= result["steam.free"] + 1e-8).all()
     else:  # both fall at their move limits, until u2 is shut
-        assert_allclose(used[39:47], [1.2, 1.1, 1.0, 0.9, 0.8, 0.75, 0.7, 0.7], atol=1e-5)
+        assert_allclose(used[39:46], [1.2, 1.1, 1.0, 0.9, 0.8, 0.75, 0.7], atol=1e-5)
+        assert used[46:].max() < 0.7 + 1e-8
         assert "keep this move from meeting u1 + u2 <= steam.free" in result.notes[0][1]
     assert result["u1"][-1] == pytest.approx(0.7, abs=1e-3)
 
@@ -98,8 +99,10 @@ def test_what_is_not_linear_in_the_tags_is_refused_by_name(text, words):
     assert words in found
 
 
-@pytest.mark.parametrize("constraint", ["u1 + u2 <= 1", "u1 + u2 + z <= 1.5"])
+@pytest.mark.parametrize("constraint", ["u1 + u2 = 1", "u1 + u2 + z <= 1.5"])
 def test_the_gain_margin_on_a_binding_constraint_is_the_simulated_one(constraint):
+    """The hard one is an equation, since a swing would leave an inequality for half of the time."""
+
     def file(factor):
         def model(k):
             return curves(

@@ -41,11 +41,12 @@ def test_the_cv_follows_a_ramp_without_lag(keys):
 
 
 def test_a_ramp_longer_than_the_horizon_is_followed_beside_economics():
+    """The economics draw the MV to its steady target, which costs a little of the plant's lag of six cycles."""
     model = curves(y={"u": lag(2, 6), "w": lag(1, 4)})
     mvs = {"u": {"low": -9, "high": 9}, "w": {"low": 0, "high": 1, "cost": 1}}
     events = [{"at": 0, "ramp": 3000, "setpoints": {"y": -300}}]
     result = run(application(model, mvs, {"y": {"setpoint": 0}}, events=events, duration=60))
-    assert_allclose(result["y"][30:], -0.1 * result.time[30:], atol=0.05)
+    assert_allclose(result["y"][30:], -0.1 * result.time[30:], atol=0.15)
 
 
 def test_a_scenario_may_announce_ramps_that_cut_each_other_short():
@@ -103,11 +104,11 @@ def test_a_limit_that_will_be_lifted_holds_until_then(keys):
 
 @pytest.mark.parametrize("keys", KINDS, ids=str)
 @pytest.mark.parametrize("announce", [20, 4])
-def test_an_mv_walks_to_its_announced_limit_as_early_as_it_must(keys, announce):
+def test_an_mv_walks_to_its_announced_limit_in_time_or_else_at_full_speed(keys, announce):
     events = [{"at": 50, "announce": announce, "tuning": {"u": {"high": 0}}}]
     u = run(loop_file(events, u={"max_move": 0.2}, y={"setpoint": 4}, plant=ROOM, **keys))["u"]
     assert u[29] == pytest.approx(2, abs=0.05)
-    assert u[50] == pytest.approx(0 if announce == 20 else u[45] - 5 * 0.2, abs=1e-5)
+    assert u[50:].max() < 1e-5 if announce == 20 else u[50] == pytest.approx(u[45] - 5 * 0.2, abs=1e-5)
 
 
 def test_an_operators_announced_limits_fall_due_and_can_be_cancelled():

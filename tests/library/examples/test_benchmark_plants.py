@@ -16,8 +16,8 @@ from tests.support.needs import need_shared
 
 
 @pytest.mark.parametrize("name", ["reactor-column", "four-tank-linear", "fractionator"])
-def test_reference_files_are_shipped_as_they_stand(name):
-    assert plantwide.load(need_shared() / "examples" / f"{name}.yaml") == plantwide.load(name)
+def test_reference_files_are_shipped_as_they_stand_but_for_their_format(name):
+    assert plantwide.load(need_shared() / "examples" / f"{name}.yaml") == plantwide.loads(example(name, 1))
 
 
 @pytest.mark.parametrize("name", example_names())

@@ -109,7 +109,7 @@ def stationary_covariance(A: Array, C: Array, Q: Array, r: Array) -> Array:
     """The covariance just before a reading, once it has settled: the solution of the filter's Riccati equation."""
     P = riccati(A.T, C.T, Q, r)
     if P is None:
-        raise ModelError("its model has an unstable or drifting mode that no CV shows; add a CV that does")
+        raise ModelError("its model has an unstable or drifting mode that no measured CV shows; add a CV that does")
     return P
 
 

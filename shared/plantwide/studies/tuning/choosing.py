@@ -11,6 +11,7 @@ from plantwide.control.augmented_model import AugmentedModel
 from plantwide.coordination.layout import ControllerLayout, Layout
 from plantwide.messages import ModelVariant
 from plantwide.models.errors import ModelError, errors_located_at
+from plantwide.models.scales import timing_of
 from plantwide.studies.tuning.candidates import Candidates, takes_loads
 from plantwide.studies.tuning.loops import Keys, Loop, Loops, why_not_analysed
 from plantwide.studies.tuning.speed_search import quickest_tuning
@@ -37,8 +38,9 @@ def _keys_for(controller: ControllerLayout) -> dict[str, Any]:
         spec = controller.spec.model_copy(update={"estimator": stated.model_copy(update=estimator_keys)})
         controller = replace(controller, spec=spec)
     loops = Loops(controller, for_report=False)
-    model = loops.nominal.model
-    by_bandwidth = controller.kind != "nmpc" and not model.augmented.timing.unstable and model.integrators.max() < 2
+    linearisations = {loops.nominal, *(loop.linearised for loop in loops.loops)}
+    is_unstable = any(timing_of(each.augmented.linearised.model).unstable for each in linearisations)
+    by_bandwidth = not is_unstable and loops.nominal.model.integrators.max() < 2
     weights, noise_levels = quickest_tuning(loops) if by_bandwidth else _least_changed(loops)
     unstated = {
         key: {name: level for name, level in levels.items() if name not in getattr(stated, key)}
@@ -53,7 +55,7 @@ def _keys_for(controller: ControllerLayout) -> dict[str, Any]:
 
 
 def _least_changed(loops: Loops) -> tuple[Keys, Keys]:
-    """For a nonlinear controller or an unstable plant, where slower is not always safer.
+    """For an unstable plant or a double integrator, where slower is not always safer.
 
     It takes the tuning nearest to format 1's that settles with the most mismatches, and then keeps the peak
     sensitivity if any does.

@@ -1,7 +1,7 @@
 """The sets of limits on which a controller comes to rest. Each is another closed loop, with margins of its own.
 
 They are found by the controller's own target block, for the file's setpoints and economics, for each stage of each
-scenario, and for seeded upsets on plants with wrong gains.
+scenario, and for seeded upsets on plants with wrong gains or, if it is nonlinear, for the ends of its operating range.
 """
 
 from collections.abc import Iterator
@@ -102,8 +102,21 @@ def _situations(augmented: AugmentedModel, effort: Effort, error: float, with_pl
     yield nominal
     stages = (stage for name in app.scenarios for stage in _scenario_stages(augmented, name, nominal, with_plants))
     yield from (stage for _, stage in zip(range(_STAGES_PER_SET * effort.limit_sets), stages, strict=False))
-    if controller.kind != "nmpc":
+    if controller.kind == "nmpc":
+        yield from _ends_of_operating_range(augmented, nominal)
+    else:
         yield from _upsets(augmented, nominal, effort.trial_upsets, error)
+
+
+def _ends_of_operating_range(augmented: AugmentedModel, nominal: _Situation) -> Iterator[_Situation]:
+    """The setpoints that the nominal gains give for all MVs up, and for all down. A ramp's setpoint stays."""
+    gains = augmented.Gw[: augmented.n_cv, : augmented.n_u] * ~ramps_of(augmented)[:, None]
+    setpoints = ScaledTuning(augmented, nominal.tuning).setpoint
+    for side, sign in (("upper", 1), ("lower", -1)):
+        tuning = replace(nominal.tuning, cvs=nominal.tuning.cvs.copy())
+        moved = setpoints + sign * defaults.OPERATING_RANGE * gains.sum(axis=1)
+        tuning.cv("setpoint")[:] = augmented.y_scaling.engineering(moved)
+        yield replace(nominal, description=f"the {side} end of the operating range", expected=False, tuning=tuning)
 
 
 def _scenario_stages(

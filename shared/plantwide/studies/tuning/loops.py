@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from plantwide.application.faults import Problem
 from plantwide.control import defaults
 from plantwide.control.augmented_model import AugmentedModel
 from plantwide.control.blocks import ControllerBlocks
@@ -119,7 +120,7 @@ class Loops:
         for augmented, at_nominal in zip(regions, by_region, strict=True):
             for limit_set in limit_sets(ControllerBlocks(augmented), effort, self.model_error, with_plants=for_report):
                 linearised = at_nominal
-                with suppress(ModelError):  # the nominal model stands in where the equations have no slope
+                with suppress(ModelError, Problem):  # the nominal model stands in where the equations have no slope
                     if limit_set.point:
                         linearised = LinearisedController(_at_point(augmented, limit_set.point), **options)
                 self.loops.append(Loop(linearised, limit_set, np.zeros(augmented.n_cv, dtype=bool)))

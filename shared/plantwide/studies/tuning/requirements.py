@@ -80,6 +80,7 @@ def requirement(loop: Loop, bounds: list[float], references: References) -> Requ
     """Asks for no more than a gentle tuning achieves, so that one ill-conditioned loop does not bring all to a crawl.
 
     A single loop has no such excuse, and nor has the noise in a loop that is expected: those go down to the slowest.
+    Nor has a peak sensitivity that format 1's fixed rules keep.
     `check` warns of all that is left out.
     """
     try:
@@ -89,14 +90,17 @@ def requirement(loop: Loop, bounds: list[float], references: References) -> Requ
         if not len(closed.used):
             return None
         found = Requirement(loop, np.array(bounds), _mismatches_in_reach(loop, closed, references))
-        if not single and np.isfinite(bounds[3]):  # collinear gains shake the target under any tuning
-            found.bounds[3] = max(bounds[3], found.measures(loop.closed(*references.fixed_rules))[3])
+        no_excuse = np.full(len(bounds), single)
+        if not single and np.isfinite(bounds[3]):
+            by_fixed_rules = found.measures(loop.closed(*references.fixed_rules))
+            no_excuse[0] = by_fixed_rules[0] <= bounds[0]
+            found.bounds[3] = max(bounds[3], by_fixed_rules[3])  # collinear gains shake the target under any tuning
     except (ModelError, np.linalg.LinAlgError):
         return None
     reached = found.measures(closed)
     if loop.limit_set.expected and not single:
         reached[2] /= defaults.MOST_SLOWED_BY_NOISE
-    room = np.where(single & (reached < found.bounds), 1.0, defaults.ROOM_OVER_GENTLE)
+    room = np.where(no_excuse & (reached < found.bounds), 1.0, defaults.ROOM_OVER_GENTLE)
     found.bounds = np.maximum(found.bounds, room * reached)
     return found
 

@@ -1,4 +1,4 @@
-"""The search for a linear controller's two speeds, and then for the weight of its limits."""
+"""The search for a controller's two speeds, and then for the weight of its limits."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -48,6 +48,9 @@ class _Search:
         self._candidates = candidates = Candidates(loops.nominal.model)
         self._levels: dict[tuple[int, bool], Keys] = {}
         self._top_rung = len(defaults.ESTIMATOR_SPEEDS) - 1 if candidates.can_tune_estimator else 0
+        if candidates.augmented.controller.kind == "nmpc":
+            quickest = np.searchsorted(defaults.ESTIMATOR_SPEEDS, defaults.QUICKEST_NONLINEAR_ESTIMATOR)
+            self._top_rung = min(self._top_rung, int(quickest))
         self._moves_are_stated = not np.isnan(candidates.stated.mv("move_weight")).any()
         self._references = References(
             gentle=self.tuning(self.trial_at(*defaults.GENTLE_SPEEDS)),

@@ -60,7 +60,7 @@ def details(found: Review) -> Iterator[Section]:
     unit = found["time_unit"]
     for name, controller in found["controllers"].items():
         if loops := controller["margins"]["loops"]:
-            header = ["Loop", "MV", *_FIGURES, "Noise in moves", "Settling time", "After a load"]
+            header = ["Loop", "MV", *_FIGURES, "Noise in moves", "Settling time", "After a load", "Reached by"]
             rows = [row for loop in loops for row in _loop_rows(loop, unit)]
             text = "Each set of limits that holds the target makes another loop."
             yield Section(f"Margins of {name}", text, Table(header, rows))
@@ -85,16 +85,16 @@ def as_text(table: Table) -> str:
 def _loop_rows(loop: dict[str, Any], unit: str) -> Iterator[list[Any]]:
     more = len(loop["limits"]) - _MOST_LIMITS_NAMED
     name = ", ".join(loop["limits"][:_MOST_LIMITS_NAMED]) + f" and {more} more" * (more > 0) or "setpoints"
-    name += " (past the limit)" * loop["limits_push"] + " (after an upset)" * (not loop["expected"])
+    name += " (past the limit)" * loop["limits_push"]
     if not loop["stable"]:
-        yield [name, "all", "unstable", "", "", "", "", ""]
+        yield [name, "all", "unstable", "", "", "", "", "", loop["reached_by"]]
         return
     times = list(loop["settling_time"].values())
     settling = time_cell(None if None in times else max(times, default=None), unit)
     together = _margin_cells(loop | loop["all_mvs"], unit)
-    yield [name, "all", *together, "", settling, time_cell(loop["load_settling_time"], unit)]
+    yield [name, "all", *together, "", settling, time_cell(loop["load_settling_time"], unit), loop["reached_by"]]
     for mv, margins in loop["mvs"].items():
-        yield ["", mv, *_margin_cells(margins, unit), f"{margins['move_noise']:.2g}", "", ""]
+        yield ["", mv, *_margin_cells(margins, unit), f"{margins['move_noise']:.2g}", "", "", ""]
 
 
 def _margin_cells(figures: dict[str, Any], unit: str) -> list[str]:

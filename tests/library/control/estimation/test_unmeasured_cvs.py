@@ -65,7 +65,12 @@ def test_a_value_that_is_sent_for_it_is_not_used():
 @pytest.mark.parametrize(
     ("model", "b", "keys", "words"),
     [
-        (curves(a={"u": lag()}, b={"u": {"gain": 1, "ramp": True}}), {}, {}, "no measured CV shows where it stands"),
+        (
+            curves(a={"u": lag()}, b={"u": {"gain": 1, "integrator": True}}),
+            {},
+            {},
+            "no measured CV shows where it stands",
+        ),
         (equations("der(a) = u - a\nder(b) = b/9 + u", ["u"], {"a": 0, "b": 0}), {}, {}, "no measured CV shows"),
         (equations("der(a) = u - a\nder(b) = b/9 + u", ["u"], {"a": 0, "b": 0}), {}, ESTIMATORS[3], "no measured CV"),
         (MODEL, {"critical": True}, {}, "cvs.b.critical"),

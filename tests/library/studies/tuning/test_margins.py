@@ -97,8 +97,9 @@ def test_a_nonlinear_controller_is_studied_where_its_scenarios_take_it():
     tank = equations("der(y) = (u - sqrt(y)) / 5", ["u"], {"y": 1})
     mvs, cvs = {"u": {"nominal": 1, "low": 0.1, "high": 5}}, {"y": {"nominal": 1, "setpoint": 1}}
     data = application(tank, mvs, cvs, events=[{"at": 5, "setpoints": {"y": 16}}], type="nonlinear")
-    at_nominal, when_full = assess(plantwide.loads(data))["c"].loops
+    at_nominal, when_full, *others = assess(plantwide.loads(data))["c"].loops
     assert when_full.reached_by == "scenario s, from 5 s"
+    assert others[0].reached_by == "the upper end of the operating range"
     assert at_nominal.peak_sensitivity != pytest.approx(when_full.peak_sensitivity, rel=0.005)
 
 
