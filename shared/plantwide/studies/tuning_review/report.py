@@ -120,7 +120,7 @@ def _lines(step: float, before: Array | None, after: Array) -> Iterator[Line]:
         return step * np.arange(responses.shape[1]), shown.min(axis=0), shown.max(axis=0)
 
     time, low, high = envelope(after)
-    yield Line("band", time, low, until=high)
+    yield Line("band", time, low, until=high, label="envelope after")
     yield Line("value", time, after[0], label="after")
     if before is not None:
         time, low, high = envelope(before)
