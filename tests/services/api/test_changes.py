@@ -2,7 +2,8 @@
 
 import pytest
 
-from plantwide.application import parse_application, read_source
+import plantwide
+from plantwide.application import read_source
 from plantwide.control.blocks import Blocks
 from plantwide.coordination import (
     CycleInputs,
@@ -32,7 +33,7 @@ CHANGES = {  # by cycle; a cycle is 2 min
 
 
 def test_each_kind_of_change_reaches_the_very_next_cycle(deploy):
-    app, spec = deploy(source=FRACTIONATOR), parse_application(FRACTIONATOR)
+    app, spec = deploy(source=FRACTIONATOR), plantwide.loads(FRACTIONATOR)
     layout, blocks, plant = Layout(spec), Blocks(spec), SimulatedPlant(spec, None)
 
     def offline(overrides):

@@ -61,10 +61,11 @@ def test_a_version_runs_on_its_stored_values_and_not_on_todays_choice(up, deploy
     engine.dispose()
 
     app.mode("control")
-    moves = []
+    moves, values = [], AT_REST | {"T": 145}
     for version in (2, 1, 2):
         switch(app, version)
-        moves.append(abs(app.cycle(AT_REST | {"T": 145})["moves"]["fuel"] - 50))
+        before, values = values, values | app.cycle(values)["moves"]
+        moves.append(abs(values["fuel"] - before["fuel"]))
     assert max(moves[::2]) < 1e-3 < 0.1 < moves[1]
     assert setting(app.get("/tuning"), "move_weight", "fuel")["value"] == 1e12
     assert_replays(up, app.name, 3)
