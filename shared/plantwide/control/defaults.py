@@ -144,6 +144,10 @@ LONGEST_TAIL = 3  # horizons; it bounds the cycles to predict for a model that s
 MAX_LIMIT_ROWS = 300  # of CV limits, over all CVs; each adds a slack to the QP
 MIN_LIMIT_POINTS = 12  # however many CVs have limits, so that a transient cannot hide between the points
 
+# A nonlinear regulator's terminal and end constraints
+
+END_CONSTRAINT_PENALTY = 1e3  # per scaled unit and cycle: linear and above the rest, so what can be met is met exactly
+
 # Collocation
 
 MAX_RATE_PER_ELEMENT = 1.5  # e-foldings of growth, or radians of oscillation, that one polynomial follows well
@@ -183,6 +187,7 @@ def drift(*, unstable: bool) -> float:
 
 START_NOISE_CYCLES = 100.0  # cycles' worth of process noise, where no stationary covariance applies
 UNSETTLED_START_FACTOR = 1e4  # on the covariance, if a CV was unread or no steady state fits: trust the next readings
+MAX_VARIANCE = 100.0  # scaled, of what the readings do not show; else it would grow for ever
 UNREAD_VARIANCE = 100  # of a CV never read: far above any noise, so that its first reading is taken whole
 
 # Which disturbances the readings can tell apart

@@ -13,8 +13,6 @@ from plantwide.models.errors import ModelError, errors_located_at
 from plantwide.models.linear import hold
 from plantwide.models.newton import newton
 
-_MAX_VARIANCE = 100.0  # scaled, of what the readings do not show
-
 
 class ExtendedFilter(Estimator):
     """The extended Kalman filter on z = [x; d], whose memory is the covariance P (n_x + n_d, n_x + n_d):
@@ -136,7 +134,7 @@ def bounded(P: Array) -> Array:
 
     Else the variance of what no reading shows would grow for ever, and the first reading of it would cause a jump.
     """
-    if P.max(initial=0.0) <= _MAX_VARIANCE:
+    if P.max(initial=0.0) <= defaults.MAX_VARIANCE:
         return P
-    shrink = np.sqrt(_MAX_VARIANCE / np.maximum(P.diagonal(), _MAX_VARIANCE))
+    shrink = np.sqrt(defaults.MAX_VARIANCE / np.maximum(P.diagonal(), defaults.MAX_VARIANCE))
     return P * shrink * shrink[:, None]

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from plantwide.control import defaults
 from plantwide.control.nonlinear.problem import HorizonGrid, NmpcProblem, Trajectory, soft_rows
 from plantwide.control.nonlinear.transcription import Transcribed, each_element, outputs_at, transcribe
 from plantwide.control.nonlinear_model import NonlinearModel
@@ -12,9 +13,6 @@ from plantwide.messages import Array
 from plantwide.models.expressions import column, from_terms
 from plantwide.solvers.nlp import Ipopt
 from plantwide.solvers.qp import Solution
-
-END_CONSTRAINT_PENALTY = 1e3
-"""Per scaled unit and cycle of the horizon. It is linear and outweighs the rest, so what can be met is met exactly."""
 
 _OBJECTIVE_FACTOR = 1e3  # scaled errors are small, and IPOPT's tolerance is absolute
 _TIME_LIMIT_S = 60
@@ -71,7 +69,7 @@ class NmpcNlp:
                 end = _EndConstraints([e[:n_x]], [0] * n_x, ["the terminal constraint"] * n_x)
         self._end = end
         end_slacks = ca.MX.sym("slack", len(end.low), 2)
-        cost += END_CONSTRAINT_PENALTY * augmented.horizon * ca.sum1(ca.vec(end_slacks))
+        cost += defaults.END_CONSTRAINT_PENALTY * augmented.horizon * ca.sum1(ca.vec(end_slacks))
         end_rows = ca.vertcat(ca.MX(0, 1), *end.gaps) - end_slacks[:, 0] + end_slacks[:, 1]
 
         w = ca.veccat(U, transcribed.variables, over, under, end_slacks)
