@@ -98,6 +98,21 @@ def test_tags_alone_get_format_2_a_controller_a_scenario_and_the_grades(identifi
     assert quality.curves["power"].gain_margin == pytest.approx(curve["gain_margin"], rel=1e-3)
 
 
+def test_the_tags_are_the_applications_own_unless_they_are_given(identified, command, tmp_path):
+    identified(TAGS + CONTROLLED)
+    rows = np.loadtxt(tmp_path / "test.csv", delimiter=",", skiprows=1)
+    rows = np.column_stack([rows, np.full(len(rows), 3.0)])
+    np.savetxt(tmp_path / "test.csv", rows, delimiter=",", header="time,power,TI7,feed", comments="")
+    words = ["identify", "test.csv", "--out", "n"]
+    result = command(*words, "--app", "app.yaml", "--column", "T=TI7", "--gain", "T:power=+")
+    assert "no moves or no readings of them: fan, feed, draught" in result.stdout
+    gains = steady_gains(plantwide.load("n/application.yaml"), "identified")["T"]
+    assert (gains["power"].value, gains["feed"].value) == (pytest.approx(2, rel=0.03), -4)
+    for more, advice in (([], "give --inputs and --outputs"), (["--app", "app.yaml"], "no CV of heater")):
+        refused = command(*words, *more)
+        assert (refused.exit_code, advice in refused.output) == (2, True)
+
+
 @pytest.mark.parametrize("name", [name for name in example_names() if name != "crystalliser"])  # it has no CV
 def test_any_example_takes_a_model_and_keeps_the_rest(name):
     source = read_source(name)[0]

@@ -49,7 +49,7 @@ def test_from_a_live_step_test_to_a_better_model(up, jobs, plan):
     assert app.get("/cycles/20")["reason"] == "step test: running"
     assert app.get("/audit")[0]["after"]["amplitudes"] == {"power": 2}
 
-    settings = {"inputs": ["power"], "outputs": ["temperature"], "method": "low-order", "order": 1}
+    settings = {"method": "low-order", "order": 1}  # the tags are the application's
     job, found = jobs.run("identify", data=[{"history": app.name, **span}], settings=settings)
     assert (found["gains"]["temperature"]["power"], found["time_unit"]) == (pytest.approx(TRUE_GAIN, rel=0.01), "min")
     ok(jobs.send("POST", "/models/heater/versions", json={"job": job}))
