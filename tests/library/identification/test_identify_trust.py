@@ -27,7 +27,7 @@ def test_margins_cover_the_gains_of_generated_plants_with_drift():
 
 def test_tennessee_eastman_has_no_misleading_grade_and_the_right_signs_of_cost():
     data = read_data(need_shared() / "cases/tennessee-eastman/step-test.csv")
-    mvs, cvs = list(data.tags)[:9], ["strip_level", "purge_valve", "purge_B", "cost"]
+    mvs, cvs = list(data.tags)[:9], list(data.tags)[9:]
     curves = identify(data, IdentifySettings(inputs=mvs, outputs=cvs)).summary()["curves"]
     trusted, misleading = identification_step_test.judged(data, curves)
     assert (bool(trusted), misleading) == (True, [])
@@ -79,6 +79,29 @@ def test_a_response_that_dies_away_is_no_lag():
     for result in (free, told):
         assert_allclose(exported_step(result, "u0", 80), response(np.ones(80), *DIES_AWAY[0][0]), atol=0.05)
     assert free.summary()["outputs"]["y0"]["noise"] == pytest.approx(0.05, rel=0.15)
+
+
+def test_gains_of_zero_stay_out_of_a_loop_under_pi_control_and_small_ones_stay_in_a_cost():
+    rng = np.random.default_rng(0)
+    u, sizes = binary(rng, 1200, 15, 7), np.array([1, -1, 1, 1, -1, 1])
+    held = [([1], [8, 1], 1), *(([20 * size, 0], [80, 24, 1], 2) for size in sizes)]
+    cost = [([20 * size, 0.2 * size], [80, 24, 1], 2) for size in (1, *sizes)]
+    drift = signal.lfilter([0.08], [1, -0.95], rng.normal(size=(1200, 2)), axis=0)
+    result = found(dataset(u=u, y=outputs([held, cost], u) + drift + 0.2 * rng.normal(size=(1200, 2))))
+    gains, margins = figures(result, "gain"), figures(result, "gain_margin")
+    assert gains[0].tolist() == [pytest.approx(1, abs=0.15), *[0] * 6]
+    assert (margins[0] > 0.02).all()  # a gain that was taken as zero is still not known to be so
+    assert gains[1].all()  # though few of them are sure
+    assert (np.abs(gains[1] - 0.2 * np.array([1, *sizes])) < 2 * margins[1]).all()
+    assert_allclose(exported_step(result, "u1", 80), response(np.ones(80), *held[1]), atol=0.15)
+
+
+def test_the_noise_of_an_analyser_that_holds_its_result_is_measured():
+    u, y = experiment([[([2], [30, 1], 0)]], rows=1500, hold=40, noise=0.5)
+    held = y[(np.arange(1500) // 2.5 * 2.5).astype(int)]
+    coarse = np.round(experiment([[([2], [30, 1], 0)]], rows=1500, hold=40, noise=0.3)[1] * 2) / 2
+    noises = [found(dataset(u=u, y=each), method="low-order").outputs[0].noise for each in (held, coarse)]
+    assert noises == pytest.approx([0.5, np.hypot(0.3, 0.5 / np.sqrt(12))], rel=0.12)
 
 
 @pytest.mark.parametrize("method", ["auto", "fir", "arx"])

@@ -48,7 +48,10 @@ def test_the_tutorial(command, tmp_path):
     assert_allclose(np.array(rows, float).T, [gains, delays], atol=0.06)
 
     starter = plantwide.load("model/application.yaml")
-    assert (starter.controllers["purity"].model, starter.scenarios["setpoint-and-feed"].plant) == ("identified", "column")
+    assert (starter.controllers["purity"].model, starter.scenarios["setpoint-and-feed"].plant) == (
+        "identified",
+        "column",
+    )
     trend = np.genfromtxt(tmp_path / "run/trend.csv", delimiter=",", names=True)
     assert_allclose([trend["top"][[119, -1]], trend["bottom"][[119, -1]]], [[96.75] * 2, [0.5] * 2], atol=0.005)
 
@@ -64,7 +67,8 @@ def test_the_page_on_identification(command, tmp_path):
     gains = json.loads((tmp_path / "model/summary.json").read_text())["gains"]
     assert gains["level"] == pytest.approx({"outflow": -0.05, "fuel": 0}, rel=0.02)
     again = names_after_python("docs/identification.md")["result"].summary()["gains"]
-    assert gains["outlet"] == again["outlet"] == pytest.approx({"outflow": -0.8, "fuel": 20}, rel=0.02)
+    for found in (gains, again):  # they differ a little, since the outputs that are fitted together help each other
+        assert found["outlet"] == pytest.approx({"outflow": -0.8, "fuel": 20}, rel=0.02)
 
 
 def test_the_page_on_step_tests(command, tmp_path):

@@ -132,13 +132,13 @@ class _Exporter:
         for j, name in enumerate(self.inputs):
             curve = model.of_input(j)
             if curve.terms and isinstance(curve.terms[0], LowOrder):
-                curves[name] = self._curve(curve.terms[0], curve.coefficients)
+                curves[name] = self._curve(curve.terms[0], curve.coefficients, float(curve.gains[j]))
             elif curve.terms:
                 curves[name] = high_order_curve(curve, self.step, self.time)
         return curves
 
-    def _curve(self, term: LowOrder, own: Array) -> Document:
-        T, gain = term.lag, float(term.gains @ own)
+    def _curve(self, term: LowOrder, own: Array, gain: float) -> Document:
+        T = term.lag
         rise = 0.0  # the factor of s in the numerator
         if len(own) == 2:
             rise = float(own[0] * T + own[1] if term.shape == "ramp-lead" else own[1] * T)

@@ -14,7 +14,7 @@ from plantwide.identification.linear import diagnostics, knowledge
 from plantwide.identification.linear.curves import curves_of
 from plantwide.identification.linear.excitation import copy_shift, single_sines
 from plantwide.identification.linear.identified import Output
-from plantwide.identification.linear.noise import white_spread
+from plantwide.identification.linear.noise import fresh_readings, white_spread
 from plantwide.identification.linear.prediction import Predictor, motion_in
 from plantwide.identification.linear.regression import Regression
 from plantwide.identification.linear.result import Identification
@@ -211,6 +211,7 @@ def _regression(i: int, stretches: list[Stretch], settings: IdentifySettings, st
         longest_delay=limits.dead_time,
         longest_response=limits.response,
         slowest=limits.time_constant,
+        slowest_lead=dict.fromkeys(bounds, limits.tail),
     )
 
 
@@ -273,7 +274,7 @@ def _output(
         predictor=replace(predictor, y_nominal=level),
         curves=curves_of(found, np.vstack([stretch.u for stretch in stretches]).std(axis=0), given, grades, blind),
         scores=found.scores,
-        noise=white_spread(regression.leftovers(model)),
+        noise=white_spread(regression.leftovers(model)[fresh_readings(regression.readings)]),
         spikes=found.spikes,
         trend=regression.trend and not model.integrates,
         longest_stretch=int(regression.longest_lag),

@@ -10,6 +10,7 @@ from plantwide.identification.linear.terms import Term
 from plantwide.messages import Array
 
 _NUDGE = 1e-6
+_ROUNDING = 1e-11
 
 
 def gain_row(terms: list[Term], j: int) -> Array:
@@ -59,8 +60,11 @@ class Model:
 
     @cached_property
     def gains(self) -> Array:
-        """By input. A ramp's is its slope for each sample."""
-        return np.array([gain_row(self.terms, j) @ self.coefficients for j in range(self.n_u)])
+        """By input. A ramp's is its slope for each sample. One that is zero but for rounding is exactly zero."""
+        gains = np.array([gain_row(self.terms, j) @ self.coefficients for j in range(self.n_u)])
+        owners = np.concatenate([[], *(term.owners for term in self.terms)])
+        sizes = np.array([np.abs(self.coefficients[owners == j]).max(initial=0.0) for j in range(self.n_u)])
+        return np.where(np.abs(gains) > _ROUNDING * sizes, gains, 0.0)
 
     @property
     def ramping(self) -> Array:

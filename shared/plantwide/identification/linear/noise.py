@@ -94,6 +94,17 @@ def _colour(errors: Array) -> Array:
     return best
 
 
+def fresh_readings(readings: Array) -> Array:
+    """Which are no mere repeats, if an analyser holds each result for a fixed time. Otherwise all of them.
+
+    A coarse resolution also repeats readings, but for uneven times.
+    """
+    fresh = np.diff(readings, prepend=np.nan) != 0
+    holds = np.diff(np.flatnonzero(fresh))
+    is_held = len(holds) >= 10 and holds.mean() > 1.2 and np.ptp(np.percentile(holds, [5, 95])) <= 1
+    return fresh if is_held else np.ones(len(readings), bool)
+
+
 def white_spread(errors: Array) -> float:
     """The standard deviation of the white part of errors that also wander.
 

@@ -17,7 +17,7 @@ from scipy.optimize import lsq_linear
 
 from plantwide.identification.linear.model import Model, gain_row, slopes, unit_step
 from plantwide.identification.linear.noise import Noise, Whitener
-from plantwide.identification.linear.terms import Term
+from plantwide.identification.linear.terms import LowOrder, Term
 from plantwide.messages import Array
 
 _MOST_KNOTS = 11
@@ -80,6 +80,7 @@ class Regression:
     longest_delay: float
     longest_response: float = np.inf  # beyond it the test cannot tell the inputs apart, or all is known to have settled
     slowest: float = np.inf  # the longest time constant that is allowed
+    slowest_lead: dict[int, float] = field(default_factory=dict)  # by input, the same for a curve with a lead
     gain_bounds: dict[int, tuple[float, float]] = field(default_factory=dict)  # by input
     sample_time: float = 1.0  # the bounds on a ramp's slope are for each unit of time
     noise: Noise = field(default_factory=Noise)
@@ -238,6 +239,10 @@ class Regression:
         columns = [column for term, own in model.parts() for column in slopes(term, own, self._output)]
         return np.array(columns).reshape(-1, len(self.readings)).T
 
+    def _slowest_of(self, term: Term) -> float:
+        has_lead = isinstance(term, LowOrder) and term.shape == "lead"
+        return min(self.slowest, self.slowest_lead.get(int(term.owners[0]), np.inf)) if has_lead else self.slowest
+
     def refine(self, terms: list[Term], most_steps: int = 30, tolerance: float = 0.02) -> Fit:
         """Levenberg-Marquardt on the variable projection. It stops when a step gains less score than `tolerance`."""
         ends = np.cumsum([len(term.theta) for term in terms])
@@ -248,7 +253,7 @@ class Regression:
 
         def fit_at(theta: Array) -> Fit:
             parts = zip(terms, np.split(np.clip(theta, low, high), ends[:-1]), strict=True)
-            return self.solve([term.at(own).no_slower_than(self.slowest) for term, own in parts])
+            return self.solve([term.at(own).no_slower_than(self._slowest_of(term)) for term, own in parts])
 
         fit, damping = fit_at(np.concatenate([term.theta for term in terms])), 1e-4
         for _ in range(most_steps):

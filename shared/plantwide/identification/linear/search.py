@@ -4,7 +4,8 @@ Four kinds of model compete: low-order curves, responses of free shape under a s
 inputs share, and a state-space model of all outputs. Curves and modes are fitted both to the whitened errors, which is
 best under drift, and to the plain ones, which is best for a plant that no linear model fits. The low-order curves
 stand unless the data speaks clearly against them. Otherwise the models are averaged, each with its chance of being the
-best in cross-validation, and the average is reduced to one transfer function a curve.
+best in cross-validation, and the average is reduced to one transfer function a curve. In either case the steady
+gains are settled apart from the shapes, as steady_gains.py explains.
 """
 
 from dataclasses import dataclass, replace
@@ -19,8 +20,14 @@ from plantwide.identification.linear.reduction import reduced
 from plantwide.identification.linear.regression import Fit, Regression
 from plantwide.identification.linear.rivals import Rivals
 from plantwide.identification.linear.settings import IdentifySettings, Method
-from plantwide.identification.linear.shape_average import shape_averaged
+from plantwide.identification.linear.shape_average import Shapes
 from plantwide.identification.linear.state_space import Option
+from plantwide.identification.linear.steady_gains import (
+    agreed_gains,
+    mean_and_variance,
+    with_tails,
+    zeros_of_average,
+)
 from plantwide.identification.linear.terms import Shape
 from plantwide.identification.linear.uncertainty import (
     BLOCKS,
@@ -40,6 +47,8 @@ _VAGUE = 0.15  # a standard error of the gains, as a share of their size
 _DOUBT_OF_SHAPE = 0.25  # the weight of the free shape in the margins of a model of fixed shape
 _REDUCTION_LOSS = 0.2  # of the error in cross-validation, added in quadrature: it makes that error 2 % larger
 _LEAST_ERROR = 0.003  # of the output's spread, for which a reduction need allow
+_SLIGHT = 0.1  # of the output's spread, as an error in cross-validation
+_FAR_WORSE = 3.0  # times the error in cross-validation
 
 
 @dataclass(frozen=True)
@@ -77,26 +86,58 @@ def search(
     asked = rivals.low_order if settings.method == "auto" else rivals.by(settings.method, settings.order)
     if asked is None:
         return None
-    candidates = _credible(rivals.all()) if settings.method == "auto" else [rivals.low_order, asked]
+    candidates: list[Candidate] = _credible(rivals.all()) if settings.method == "auto" else [rivals.low_order, asked]
     found = Found(regression, guide.model, "low-order", guide, {}, rivals.free_shape, _scores(candidates), spikes)
     if settings.method == "auto" and not _low_order_stands(candidates):
         plain = [each for each in candidates if isinstance(each, Linearised) and not each.whitened]
-        found = replace(found, regression=rivals.regression)
-        return _averaged(found, [*plain] if plain and settings.drift == "none" else candidates)
+        found = _averaged(
+            replace(found, regression=rivals.regression), [*plain] if plain and settings.drift == "none" else candidates
+        )
+        if not found.model.integrates and settings.drift != "none":
+            sure = _low_order_is_refuted(candidates) or _drift_is_slight(candidates)
+            options = None if sure else Shapes(regression, guide, shapes, _joint(candidates))
+            found = _with_steady_gains(found, options, candidates)
+        return _reduced(found, candidates)
     chosen = Linearised("low-order", regression, guide) if asked is rivals.low_order else asked
     regression, fit, by_shape = chosen.regression, chosen.fit, dict[int, Witnesses]()
-    if chosen.method == "low-order":
-        fit, by_shape = shape_averaged(regression, fit, shapes, [c for c in candidates if isinstance(c, Refitted)])
-    witnesses: dict[int, Witnesses] = {
-        j: [((1 - _DOUBT_OF_SHAPE) * weight, each) for weight, each in by_shape.get(j, [(1.0, chosen)])]
-        + [(_DOUBT_OF_SHAPE, rivals.free_shape)]
-        for j in regression.inputs
-    }
+    if chosen.method == "low-order" and not fit.model.integrates:
+        options = Shapes(regression, fit, shapes, _joint(candidates))
+        by_shape = options.witnesses
+        if settings.method == "auto" and not _drift_is_slight(candidates):
+            fit = options.refitted(agreed_gains(by_shape, rivals.free_shape, _joint(candidates))[0])
+        else:
+            fit = options.refitted({j: mean_and_variance(own, j) for j, own in by_shape.items()})
+    witnesses = _doubting({j: by_shape.get(j, [(1.0, chosen)]) for j in regression.inputs}, rivals.free_shape)
     model = fit.model
     if settings.drift == "none":  # only now, since a choice among shapes that ignored the errors' colour would overfit
         regression = replace(regression, noise=Noise(), trend=model.integrates)
         model = regression.refine(model.terms).model
     return replace(found, regression=regression, model=model, method=chosen.method, witnesses=witnesses)
+
+
+def _doubting(witnesses: dict[int, Witnesses], free_shape: Candidate) -> dict[int, Witnesses]:
+    return {
+        j: [*(((1 - _DOUBT_OF_SHAPE) * weight, each) for weight, each in own), (_DOUBT_OF_SHAPE, free_shape)]
+        for j, own in witnesses.items()
+    }
+
+
+def _joint(candidates: list[Candidate]) -> list[Candidate]:
+    """The state-space models, unless they predict far worse than the output's own, as they do under feedback."""
+    own = min(each.held_out_errors.std() for each in candidates[:2])
+    return [each for each in candidates if isinstance(each, Refitted) and each.held_out_errors.std() < _FAR_WORSE * own]
+
+
+def _with_steady_gains(found: Found, shapes: Shapes | None, candidates: list[Candidate]) -> Found:
+    """Of an average. It keeps its own gains, but for those of zero, unless the low-order `shapes` are to have a say."""
+    model, regression = found.model, found.regression
+    if shapes:
+        agreed, witnesses = agreed_gains(shapes.witnesses, candidates[1], _joint(candidates))
+        gains = {j: gain for j, (gain, _) in agreed.items() if gain != model.gains[j]}
+        found = replace(found, witnesses=_doubting(witnesses, candidates[1]))
+    else:
+        gains = {j: 0.0 for j in zeros_of_average(model, found.witnesses, regression) if model.gains[j]}
+    return replace(found, model=with_tails(model, gains, regression.slowest))
 
 
 def _credible(candidates: list[Candidate]) -> list[Candidate]:
@@ -167,21 +208,39 @@ def _low_order_stands(candidates: list[Candidate]) -> bool:
     doubts = _gain_doubts(candidates)
     if doubts[0] > max(_VAGUE, doubts[1]):
         return False
-    own, *theirs = _losses([each.held_out_errors for each in candidates]).T
-    return not any(np.mean(loss < _WORTHWHILE**2 * own) > _CONVINCING for loss in theirs)
+    return not _outpredicted(candidates[0], candidates[1:])
+
+
+def _low_order_is_refuted(candidates: list[Candidate]) -> bool:
+    """By evidence that drift cannot fake: the likelihood, or the predictions of a model that was really refitted."""
+    return min(_scores(candidates).values()) < -_CLEARLY or _outpredicted(candidates[0], _joint(candidates))
+
+
+def _drift_is_slight(candidates: list[Candidate]) -> bool:
+    """Then predictions do tell the gains apart, and a vaguer model's would only spoil them."""
+    return bool(
+        min(each.held_out_errors.std() for each in candidates) < _SLIGHT * candidates[0].regression.readings.std()
+    )
+
+
+def _outpredicted(one: Candidate, others: list[Candidate]) -> bool:
+    own, *theirs = _losses([each.held_out_errors for each in (one, *others)]).T
+    return any(np.mean(loss < _WORTHWHILE**2 * own) > _CONVINCING for loss in theirs)
 
 
 def _averaged(found: Found, candidates: list[Candidate]) -> Found:
     witnesses = [(float(weight), each) for weight, each in zip(_weights(candidates), candidates, strict=True) if weight]
-    average = weighted_sum([each.model for _, each in witnesses], np.array([weight for weight, _ in witnesses]))
-    found = replace(
+    return replace(
         found,
-        model=average,
+        model=weighted_sum([each.model for _, each in witnesses], np.array([weight for weight, _ in witnesses])),
         method=max(witnesses, key=lambda pair: pair[0])[1].method,
         witnesses=dict.fromkeys(found.regression.inputs, witnesses),
     )
-    regression = found.regression
-    error = max(min(each.held_out_errors.std() for _, each in witnesses), _LEAST_ERROR * regression.readings.std())
+
+
+def _reduced(found: Found, candidates: list[Candidate]) -> Found:
+    regression, average = found.regression, found.model
+    error = max(min(each.held_out_errors.std() for each in candidates), _LEAST_ERROR * regression.readings.std())
     curves = []
     for j in (j for j in regression.inputs if average.responds(j)):
         doubt = float(np.sqrt(found.variances(j, min(average.settling(j) + 2, 1000))[:-1].mean()))
