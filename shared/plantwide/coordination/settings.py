@@ -97,15 +97,17 @@ class Settings:
         return any(cycle < end for _, end in self._ramps.get(tag, ()))
 
     def any_ramp(self, controller: ControllerLayout, cycle: int) -> bool:
-        return any(tag in controller.cvs and self.has_ramp(tag, cycle) for tag in self._ramps)
+        return bool(self._ramps) and any(self.has_ramp(cv, cycle) for cv in controller.cvs)
 
     def limits_ahead(self, controller: ControllerLayout, cycle: int) -> list[tuple[int, int, str, float]]:
         """Announced limits, as `ControlInputs` has them.
 
         One that falls due between two of a slow controller's cycles counts from the earlier if it is the tighter.
         """
+        if not self._limit_previews:
+            return []
         changes = []
-        for position, tag in enumerate(controller.u + controller.cvs) if self._limit_previews else ():
+        for position, tag in enumerate(controller.u + controller.cvs):
             for at, side, value in self._limit_previews.get(tag, ()):
                 if 0 < at - cycle <= MAX_HORIZON * controller.every:
                     present = self.of(tag, controller, cycle).get(side)
@@ -124,6 +126,8 @@ class Settings:
         }
 
     def _cache_at(self, cycle: int) -> dict[tuple[str, ...], Any]:
+        if not (self._turns or self._ramps):
+            return self._cache
         along_ramps = sum(min(max(cycle, start - 1), end) for spans in self._ramps.values() for start, end in spans)
         if (period := (bisect_right(self._turns, cycle), along_ramps)) != self._period:
             self._period, self._cache = period, {}

@@ -65,6 +65,9 @@ class RegulatorQp:
 
         has_limit = np.isfinite(scaled_tuning.mv.low) | np.isfinite(scaled_tuning.mv.high)
         self._limited_moves = np.flatnonzero(np.tile(has_limit[on], len(prediction.block_ends)))
+        self._mv_of_move = np.tile(np.flatnonzero(on), len(prediction.block_ends))
+        self._limited_entries = np.flatnonzero(np.tile(has_limit & on, len(prediction.block_ends)))  # of (blocks, n_u)
+        self._band_cvs = self._band_rows % n_cv
         mv_rows = form.block_end_rows()[self._limited_moves]  # of U
 
         A = _constraint_matrix(form, mv_rows, soft_rows, p)
@@ -126,14 +129,12 @@ class RegulatorQp:
 
     def _limits(self, move: Array, u_change: Array, y_limit: Array, band: Array, y: Array, error: Array) -> Array:
         """The QP's low or high limits, from that side's limits on the tags, and from y and its error at z = 0."""
-        on, n_cv = self.form.on, self.form.augmented.n_cv
-        n_blocks = len(self.form.prediction.block_ends)
         return np.concatenate(
             [
-                move[on][None].repeat(n_blocks, axis=0).ravel(),
-                u_change[:, on].ravel()[self._limited_moves],
+                move[self._mv_of_move],
+                u_change.ravel()[self._limited_entries],
                 y_limit.ravel()[self._limit_entries] - y[self._limit_rows],
-                band[self._band_rows % n_cv] - error[self._band_rows],
+                band[self._band_cvs] - error[self._band_rows],
             ]
         )
 

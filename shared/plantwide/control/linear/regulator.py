@@ -38,6 +38,7 @@ class Regulator:
         self.scaled_tuning = ScaledTuningCache(augmented)
         self._final_tuning = ScaledTuningCache(augmented)
         self._problems: dict[bytes, RegulatorQp] = {}  # the one used last comes last
+        self._last_qp: tuple[ScaledTuning, bool, RegulatorQp] | None = None
         self._last_formulation: Formulation | None = None
         self._n_moves = augmented.n_u * len(self.prediction.block_ends)
 
@@ -84,6 +85,8 @@ class Regulator:
 
     def qp(self, scaled_tuning: ScaledTuning, has_mv_target: bool) -> RegulatorQp:
         """The QP for this tuning. It is built anew only if something that its matrices depend on has changed."""
+        if self._last_qp and self._last_qp[0] is scaled_tuning and self._last_qp[1] == has_mv_target:
+            return self._last_qp[2]
         rest_weight = scaled_tuning.rest_weight(has_mv_target)
         has_limit = np.isfinite(scaled_tuning.mv.low) | np.isfinite(scaled_tuning.mv.high)
         key = _cache_key(
@@ -104,6 +107,7 @@ class Regulator:
         if len(self._problems) > _CACHED_PROBLEMS:
             least_recent = next(iter(self._problems))
             del self._problems[least_recent]
+        self._last_qp = scaled_tuning, has_mv_target, problem
         return problem
 
     def step(self, active: Array | None, inputs: ControlInputs) -> tuple[Array | None, Plan]:

@@ -9,7 +9,7 @@ from plantwide.control.augmented_model import AugmentedModel
 from plantwide.control.limit_paths import final_tuning
 from plantwide.control.scaled_tuning import AT_LIMIT, ScaledTuning, ScaledTuningCache
 from plantwide.control.targets.explanation import explain_target
-from plantwide.control.targets.stages import TargetSolution, mv_bounds
+from plantwide.control.targets.stages import TargetSolution
 from plantwide.messages import Array, ControlInputs, Status, SteadyPoint, Target
 
 
@@ -88,11 +88,11 @@ class TargetSelector(ABC):
         if scaled_tuning.has_economics:
             return True
         mv, cv = scaled_tuning.mv, scaled_tuning.cv
-        u_low, u_high = mv_bounds(scaled_tuning, u_now)
-        backing_off_low = (u_now < u_low) & (u_low > mv.low)
-        backing_off_high = (u_now > u_high) & (u_high < mv.high)
-        if (backing_off_low | backing_off_high).any():
-            return True
+        too_low, too_high = u_now < mv.target_low, u_now > mv.target_high
+        if (too_low | too_high).any():
+            is_backing_off = (too_low & (mv.target_low > mv.low)) | (too_high & (mv.target_high < mv.high))
+            if (is_backing_off & mv.on).any():
+                return True
         zones = scaled_tuning.limited & ~scaled_tuning.tracked  # CVs with limits and no setpoint
         if not zones.any():
             return False
