@@ -222,7 +222,8 @@ GENTLE_SPEEDS = (0.6, 0.3)  # of regulator and estimator. What these cannot keep
 ROOM_OVER_GENTLE = 1.3  # and this much more than their figure is then accepted
 MOST_SLOWED_BY_NOISE = 10.0  # a tight move limit is no reason to stop controlling
 PACE_OVER_NEIGHBOURS = 1.5  # the most that a CV may outrun the CVs which share its MVs
-ASSUMED_NOISE = 0.005  # where nobody has measured it: an ordinary analyser or a noisy transmitter
+ASSUMED_NOISE = 0.005  # where the file does not say: an ordinary analyser or a noisy transmitter
+ASSUMED_NOISE_AT_SETPOINT = 0.0003  # a good transmitter. A higher guess would let max_move slow a loop below a PI's
 LEAST_MEASURED_NOISE = 1e-4  # data from a simulator have none, and a Kalman filter needs some
 NOISE_SHARE_OF_MOVE_LIMIT = 0.2  # as a standard deviation, so that noise alone all but never makes a full-size move
 TARGET_NOISE = 0.05  # of an MV's range. A target that shakes more runs into limits, and hops between them
@@ -242,8 +243,7 @@ HIGHEST_BANDWIDTH = 2.0  # radians per cycle, at which a regulator is all but de
 BANDWIDTH_TIMES_SETTLING = 4.0  # a first guess, as for one lag
 LOAD_POLE_SPREAD = 2.0  # between the estimator's two poles; closer ones overshoot, and wider ones creep
 LEAST_MOVE_WEIGHT_SHARE = 0.1  # of the mean, so that a weak MV is not swung about to do a strong one's work
-LIMIT_FACTORS = (1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)  # a limit's weight over its CV's
-UNTRIED_LIMIT_FACTOR = 10.0  # where no loop was found on which to try them
+LIMIT_FACTORS = (100.0, 300.0, 1000.0)  # a limit's weight over its CV's. Below 100, other CVs' errors push it aside
 ROOM_FOR_LIMITS = np.array([1.0, np.inf, 1.0, 1.0])  # a CV that is past its limit may have more noise than a PI loop's
 NEARBY_MOVE_FACTORS = (0.3, 1.0, 3.0, 10.0, 30.0)  # on the fixed rules, for unstable plants
 NEARBY_ESTIMATOR_SPEEDS = (0.35, 0.5, 0.7, 1.0, 1.4)
@@ -252,6 +252,11 @@ NEARBY_ESTIMATOR_SPEEDS = (0.35, 0.5, 0.7, 1.0, 1.4)
 def model_error(margins: list[float]) -> float:
     """From each identified CV's widest gain margin, as a share of its largest gain. One poor CV does not slow all."""
     return round(float(np.clip(np.median(margins), *IDENTIFIED_MODEL_ERROR)), 2) if margins else MODEL_ERROR
+
+
+def economic_rest_weight(move_weight: Array, response_cycles: int) -> Array:
+    """An MV approaches its economic target about as fast as the plant's slowest lag. A quicker pull drags CVs along."""
+    return move_weight / max(response_cycles / 4, FASTEST_APPROACH_CYCLES) ** 2
 
 
 def common_errors(error: float) -> list[tuple[float, float]]:

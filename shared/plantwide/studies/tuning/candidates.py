@@ -35,12 +35,15 @@ def takes_loads(augmented: AugmentedModel) -> bool:
 
 
 def reading_noise(augmented: AugmentedModel) -> Array:
-    """(n_cv,) scaled standard deviations: as stated, else as identification measured them, else as assumed."""
+    """(n_cv,) scaled standard deviations: as stated, as identification measured them, as in a scenario, or assumed."""
     controller = augmented.controller
     quality = augmented.app.models[controller.models[0]].quality
-    levels = np.full(augmented.n_cv, defaults.ASSUMED_NOISE)
+    has_setpoint = ~np.isnan(Settings(augmented.app).tuning(controller, 0).cv("setpoint"))
+    levels = np.where(has_setpoint, defaults.ASSUMED_NOISE_AT_SETPOINT, defaults.ASSUMED_NOISE)
     for i, cv in enumerate(controller.cvs):
         measured = quality[cv].noise if cv in quality else None
+        if measured is None:
+            measured = max((each.noise.get(cv, 0.0) for each in augmented.app.scenarios.values()), default=0.0) or None
         if cv in controller.spec.estimator.noise:
             levels[i] = controller.spec.estimator.noise[cv] * augmented.cv_slope[i]
         elif measured is not None:
@@ -65,6 +68,7 @@ class Candidates:
         weights = [self.stated.cv(key) for key in ("weight", "inside_weight", "limit_weight")]
         weights += [self.stated.mv(key) for key in ("move_weight", "rest_weight")]
         self._some_weight_is_stated = not np.isnan(np.concatenate(weights)).all()
+        self._noise = reading_noise(augmented)
         self.paces = self._paces()
 
     def _paces(self) -> Array:
@@ -74,7 +78,7 @@ class Candidates:
         """
         model, augmented = self.model, self.augmented
         move_limit = move_limits(augmented, self.stated)[model.strongest_mvs]
-        moves = reading_noise(augmented) * model.frequencies[:, None] / (np.abs(model.main_curves) + _NO_EFFECT)
+        moves = self._noise * model.frequencies[:, None] / (np.abs(model.main_curves) + _NO_EFFECT)
         shares = np.log(np.maximum.accumulate(moves, axis=0) / np.minimum(move_limit, 1 / _NO_EFFECT))
         calm = [
             np.interp(np.log(defaults.NOISE_SHARE_OF_MOVE_LIMIT), each, np.log(model.frequencies)) for each in shares.T
@@ -109,12 +113,20 @@ class Candidates:
             }  # the target is as before
         s = q[counted] @ effects[counted]
         s = np.maximum(s, defaults.LEAST_MOVE_WEIGHT_SHARE * s.mean() or 1.0)
-        return self._unstated({"move_weight": s * augmented.mv_slope**2}, cv_keys | self._limit_keys(q, limit_factor))
+        return self._unstated(self._mv_keys(s), cv_keys | self._limit_keys(q, limit_factor))
 
     def damped_weights(self, move_factor: float, limit_factor: float | None = None) -> Keys:
         """Format 1's, with the move weights multiplied. With no `limit_factor` the limits keep their rule too."""
-        moves = {"move_weight": move_factor * self.by_rule.move_weight * self.augmented.mv_slope**2}
+        moves = self._mv_keys(move_factor * self.by_rule.move_weight)
         return self._unstated(moves, self._limit_keys(self._cv_weights_by_rule(), limit_factor) if limit_factor else {})
+
+    def _mv_keys(self, s: Array) -> dict[str, Array]:
+        stated = self.stated.mv("move_weight")
+        move_weight = np.where(np.isnan(stated), s * self.augmented.mv_slope**2, stated)
+        if not (self.by_rule.has_economics and move_weight.all()):
+            return {"move_weight": move_weight}
+        rest_weight = defaults.economic_rest_weight(move_weight, self.augmented.timing.window)
+        return {"move_weight": move_weight, "rest_weight": rest_weight}
 
     def _cv_weights_by_rule(self) -> Array:
         stated = self.stated.cv("weight") / self.augmented.cv_slope**2
@@ -174,7 +186,7 @@ class Candidates:
         at a distance, but is never slower than the CV itself; where it equals that, the load has become a plain bias.
         """
         augmented, cvs = self.augmented, self.augmented.controller.cvs
-        noise = reading_noise(augmented)
+        noise = self._noise
         effects = np.abs(steady_effects(augmented, augmented.Gd, augmented.Rd))
         kept = augmented.model.A.diagonal()
         levels: Keys = {"noise": self._by_measured_cv(noise / augmented.cv_slope)}

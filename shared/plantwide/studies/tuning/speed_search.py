@@ -41,7 +41,7 @@ def quickest_tuning(loops: Loops) -> tuple[Keys, Keys]:
 
 
 class _Search:
-    """While the speeds are sought, a limit weighs no more than its CV's error."""
+    """While the speeds are sought, limits have the lightest of the weights that they may get."""
 
     def __init__(self, loops: Loops) -> None:
         self._loops = loops
@@ -138,13 +138,13 @@ class _Search:
                 loop = Loop(first.linearised, first.limit_set, in_transients)
                 required += filter(None, [requirement(loop, [np.inf] * 4, self._references)])
         if not required:
-            return defaults.UNTRIED_LIMIT_FACTOR
+            return factors[0]
         required = [replace(each, bounds=each.bounds * defaults.ROOM_FOR_LIMITS) for each in required]
 
         def passes(rung: int) -> bool:
             return rung == 0 or judge(required, *self.tuning(trial, factors[rung])) is not None
 
-        return factors[_highest_passing(passes, len(factors) - 1, len(factors) // 3) or 0]
+        return factors[_highest_passing(passes, len(factors) - 1, len(factors) - 1) or 0]
 
     def asked_bandwidths(self) -> Array:
         """(n_cv,) those that give each stated `settling_time`, and NaN elsewhere."""
