@@ -14,6 +14,7 @@ import numpy as np
 
 from plantwide.identification.linear.accounting import with_noise
 from plantwide.identification.linear.guide import fit_guide
+from plantwide.identification.linear.low_order import FEW_INPUTS
 from plantwide.identification.linear.model import Model, weighted_sum
 from plantwide.identification.linear.noise import Noise
 from plantwide.identification.linear.reduction import reduced
@@ -48,6 +49,7 @@ _DOUBT_OF_SHAPE = 0.25  # the weight of the free shape in the margins of a model
 _REDUCTION_LOSS = 0.2  # of the error in cross-validation, added in quadrature: it makes that error 2 % larger
 _LEAST_ERROR = 0.003  # of the output's spread, for which a reduction need allow
 _SLIGHT = 0.1  # of the output's spread, as an error in cross-validation
+_CHANCE_BAND = 2.5  # standard errors
 _FAR_WORSE = 3.0  # times the error in cross-validation
 
 
@@ -112,7 +114,22 @@ def search(
     if settings.drift == "none":  # only now, since a choice among shapes that ignored the errors' colour would overfit
         regression = replace(regression, noise=Noise(), trend=model.integrates)
         model = regression.refine(model.terms).model
-    return replace(found, regression=regression, model=model, method=chosen.method, witnesses=witnesses)
+    found = replace(found, regression=regression, model=model, method=chosen.method, witnesses=witnesses)
+    is_many = len(regression.inputs) > FEW_INPUTS
+    return _without_chance_curves(found) if settings.method == "auto" and is_many and not model.integrates else found
+
+
+def _without_chance_curves(found: Found) -> Found:
+    """A search over many inputs, shapes and dead times finds some curves in the noise. Each must leave its own band."""
+    model, regression = found.model, found.regression
+
+    def is_seen(j: int) -> bool:
+        length = min(model.settling(j) + 2, 1000)
+        band = _CHANCE_BAND * np.sqrt(found.variances(j, length)[:-1].mean())
+        return j in regression.gain_bounds or bool(np.abs(model.step(j, length)).max() > band)
+
+    curves = [model.of_input(j) for j in regression.inputs if model.responds(j) and is_seen(j)]
+    return replace(found, model=weighted_sum([regression.solve([]).model, *curves], np.ones(1 + len(curves))))
 
 
 def _doubting(witnesses: dict[int, Witnesses], free_shape: Candidate) -> dict[int, Witnesses]:
