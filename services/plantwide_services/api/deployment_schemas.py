@@ -26,5 +26,5 @@ class DeployReply(BaseModel):
     )
     dry_run: bool = Field(default=False, description="Nothing was changed")
     retuned: list[str] = Field(default=[], description="The controllers whose tuning the deployment changes")
-    warnings: list[str] = Field(default=[], description="About the margins and the models")
+    warnings: list[str] = Field(default=[], description="About restarted estimators, the margins and the models")
     tuning: TuningReview | None = Field(default=None, description="The margins and the settings")

@@ -98,7 +98,8 @@ class Deployer:
 
     async def _answer(self, name: str, version: int, effects: Effects) -> dict[str, Any]:
         answer = {"name": name, "version": version, "dropped": effects.dropped, "standby": effects.standby}
-        return answer | {"retuned": effects.retuned} | await _with_tuning(self.review(name, version))
+        tuning = await _with_tuning(self.review(name, version))
+        return answer | tuning | {"retuned": effects.retuned, "warnings": effects.warnings + tuning["warnings"]}
 
     async def install(self, file: Checked, scenario: str | None) -> None:
         """The margins wait until they are asked for, so that the start does not."""

@@ -9,13 +9,14 @@ import sqlalchemy as sa
 from plantwide.application import Application, parse_packed
 from plantwide.coordination import Overrides, carry_changes, decode
 from plantwide.coordination.carried_state import lost_out_of_service
-from plantwide.coordination.likeness import retuned
+from plantwide.coordination.likeness import restarted, retuned
 from plantwide_services.bus.live import Checkpoint
 from plantwide_services.runtime.deployment import Deployment
 from plantwide_services.store import applications, history
 from plantwide_services.store.plant_time import settings_in_force, with_clock
 
 _MOST_REASONS = 10
+_RESTART = "its estimator starts again, and takes the plant to be at rest; if it is moving, the MVs may jump"
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Effects:
     dropped: list[str] = field(default_factory=list)
     standby: str | None = None  # why the application must not go on in its mode
     retuned: list[str] = field(default_factory=list)  # the controllers whose tuning changes
+    warnings: list[str] = field(default_factory=list)
 
 
 def effects_of(connection: sa.Connection, deployment: Deployment, version: int, live: Checkpoint | None) -> Effects:
@@ -42,7 +44,9 @@ def effects_of(connection: sa.Connection, deployment: Deployment, version: int, 
     if len(reasons) > _MOST_REASONS:
         reasons[_MOST_REASONS:] = [f"and {len(reasons) - _MOST_REASONS} more"]
     scenario = deployment.scenario if deployment.scenario in new.scenarios else None
-    return Effects(carried.overrides, scenario, carried.dropped, "; ".join(reasons) or None, retuned(old, new))
+    warnings = [f"{name}: {_RESTART}" for name in restarted(old, new)]
+    standby = "; ".join(reasons) or None
+    return Effects(carried.overrides, scenario, carried.dropped, standby, retuned(old, new), warnings)
 
 
 def _link_changes(old: Application, new: Application) -> Iterator[str]:

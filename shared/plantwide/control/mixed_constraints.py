@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from plantwide.application.faults import Problem, quote
 from plantwide.coordination.layout import ControllerLayout
 from plantwide.messages import Array
 from plantwide.models.scaling import Scaling
+from plantwide.solvers.lp import solve_lp
 
 
 @dataclass(frozen=True)
@@ -61,3 +63,26 @@ def mixed_constraints(controller: ControllerLayout, w_scaling: Scaling, y_scalin
         size=size,
         is_hard=np.count_nonzero(Gy, axis=1) == 0,
     )
+
+
+def check_constraints(controller: ControllerLayout) -> None:
+    """Raises Problem for the first constraint that cannot be met beside those before it, for any CVs and DVs."""
+    constraints, mvs = controller.constraints, controller.app.mvs
+    tags = list(dict.fromkeys(tag for each in constraints for tag in each.coefficients))
+    widest = [(mvs[tag].engineering or (mvs[tag].low, mvs[tag].high)) if tag in mvs else (None, None) for tag in tags]
+    limits = np.array(widest, dtype=float).reshape(-1, 2)
+    A = np.vstack([np.eye(len(tags)), *([each.coefficients.get(tag, 0.0) for tag in tags] for each in constraints)])
+    low = np.append(np.fmax(limits[:, 0], -np.inf), [each.low for each in constraints])
+    high = np.append(np.fmin(limits[:, 1], np.inf), [each.high for each in constraints])
+
+    def can_be_met(count: int) -> bool:
+        rows = slice(len(tags) + count)
+        return solve_lp(np.zeros(len(tags)), A[rows], low[rows], high[rows]).x is not None
+
+    if constraints and not can_be_met(len(constraints)):
+        first = next(i for i in range(len(constraints)) if not can_be_met(i + 1))
+        beside = " and the constraints before it" * (first > 0)
+        cause = f"{quote(constraints[first].text)} cannot be met within the MVs' limits{beside}"
+        raise Problem(
+            (*controller.place, "constraints", controller.spec.constraints.index(constraints[first].text)), cause
+        )

@@ -7,6 +7,7 @@ from plantwide.application.application import Application
 from plantwide.application.controllers import Controller
 from plantwide.application.tags import Cv, Mv
 from plantwide.coordination.changes import Overrides, TagChange, merged
+from plantwide.coordination.timetable import future_limits, with_limits_reached
 
 _NAMES = {"setpoint": "the setpoint", "external_target": "the external target", "preview": "the previewed setpoint"}
 
@@ -19,14 +20,16 @@ def change_warnings(app: Application, overrides: Overrides, tag: str, change: Ta
     spec, given = app.tags.get(tag), change.model_fields_set
     if not isinstance(spec, Mv | Cv):
         return []
-    judged = _NAMES.keys() if given & {"low", "high"} else given
+    judged = _NAMES.keys() if given & {"low", "high", "limit_preview"} else given
     warnings: dict[str, None] = {}  # in order, and once each where several controllers agree
     users: list[Controller | None] = [each for each in app.controllers.values() if tag in each.mvs or tag in each.cvs]
     for controller in users or [None]:
-        values = merged(app, tag, overrides.get(tag, {}), controller)
+        values = merged(app, tag, with_limits_reached(overrides.get(tag, {}), now), controller)
+        stages = [("is", values), *(("will be", values | limits) for limits in future_limits(values))]
         for key, wanted in _wanted_values(values, now):
-            if key in judged and (limit := _limit_passed(wanted, values, spec.unit)):
-                warnings[f"{tag}: {_NAMES[key]}, {_quantity(wanted, spec.unit)}, is {limit}"] = None
+            passed = (f"{verb} {limit}" for verb, then in stages if (limit := _limit_passed(wanted, then, spec.unit)))
+            if key in judged and (words := next(passed, None)):
+                warnings[f"{tag}: {_NAMES[key]}, {_quantity(wanted, spec.unit)}, {words}"] = None
     return list(warnings)
 
 

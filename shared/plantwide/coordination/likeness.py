@@ -5,7 +5,7 @@ from typing import Any
 from plantwide.application.application import Application
 from plantwide.application.fields import SECONDS, Part
 from plantwide.coordination.changes import merged
-from plantwide.coordination.layout import ControllerLayout
+from plantwide.coordination.layout import ControllerLayout, Layout
 
 _READ_BY_ESTIMATOR = {"estimator", "states", "linearize_at", "schedule", "batch"}  # of a controller's keys
 _TUNING = {"estimator", "horizon", "control_horizon", "blocking", "coincidence_points", "grid", "objective", "terminal"}
@@ -61,6 +61,12 @@ def retuned(old: Application, new: Application) -> list[str]:
     """The controllers of two resolved versions whose weights, horizons or estimator differ, as stated or as chosen."""
     both = (name for name in new.controllers if name in old.controllers)
     return [name for name in both if _tuning_facts(old, name) != _tuning_facts(new, name)]
+
+
+def restarted(old: Application, new: Application) -> list[str]:
+    """The controllers of two resolved versions whose estimator cannot go on from its state."""
+    before, after = Layout(old).controllers, Layout(new).controllers
+    return [name for name in after if name in before and not same_estimator(before[name], after[name])]
 
 
 def _tuning_facts(app: Application, name: str) -> list[object]:

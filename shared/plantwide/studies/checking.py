@@ -9,6 +9,8 @@ from plantwide.application.faults import Problem
 from plantwide.application.loading import parse_document
 from plantwide.application.resolution import Resolution
 from plantwide.control.blocks import Blocks
+from plantwide.control.mixed_constraints import check_constraints
+from plantwide.coordination.layout import Layout
 from plantwide.simulation.plant import SimulatedPlant
 from plantwide.simulation.processes import check_model
 from plantwide.simulation.script import check_script
@@ -31,6 +33,7 @@ def check_and_build(source: bytes | str, origin: str, resolution: Resolution | N
         [
             *(partial(SimulatedPlant.checked, app, scenario) for scenario in app.scenarios),
             *(partial(check_script, app, scenario) for scenario in app.scenarios),
+            *(partial(check_constraints, controller) for controller in Layout(app).controllers.values()),
             *([partial(check_optimize, app)] if app.optimize else []),
         ]
     )

@@ -66,8 +66,9 @@ def test_an_equation_holds_a_ratio():
     assert result["u2"][-1] == pytest.approx(3 / (2 * 2.4 + 0.8), abs=1e-3)
 
 
-def test_one_that_the_mv_limits_forbid_is_given_up_by_name():
-    result = run(shared_supply("u1 + u2 >= 2.5", duration=5))
+def test_one_that_an_operators_limits_forbid_is_given_up_by_name():
+    mvs = {name: keys | {"engineering": [0, 2]} for name, keys in VALVES.items()}
+    result = run(shared_supply("u1 + u2 >= 2.5", mvs, duration=5))
     given_up = last(result, "target")["given_up"][0]
     assert (given_up["tag"], given_up["by"]) == ("u1 + u2 >= 2.5", pytest.approx(-0.5))
     assert_allclose([result["u1"], result["u2"]], 1, atol=1e-6)
@@ -89,11 +90,12 @@ def test_one_on_cvs_holds_on_the_plant_and_not_just_on_the_model(form):
         ("sqrt(u1) <= 1", "it has sqrt()"),
         ("u1 + u3 <= 1", "'u3' is not a tag"),
         ("u1 - u1 <= 1", "no move could hold it"),
+        ("u1 + u2 >= 2.5", "cannot be met within the MVs' limits"),
         ("u1 / 0 <= 1", "divides by zero"),
         ("u1 + u2 < 1", "expected '=' or '<=' or '>='"),
     ],
 )
-def test_what_is_not_linear_in_the_tags_is_refused_by_name(text, words):
+def test_what_is_not_linear_or_cannot_be_met_is_refused_by_name(text, words):
     found = faults(shared_supply(text))
     assert "controllers.c.constraints" in found
     assert words in found
@@ -132,3 +134,9 @@ def test_exactly_collinear_gains_have_a_tail(move_weight, form):
     result = run(application(curves(a=row, b=row), mvs, cvs, duration=30, formulation=form))
     assert not result.notes
     assert_allclose([result["u1"][-1], result["u2"][-1], result["a"][-1]], [0.5, 0.5, 1], atol=1e-4)
+
+
+def test_constraints_that_contradict_each_other_are_refused():
+    data = shared_supply()
+    data["controllers"]["c"]["constraints"] += ["u1 <= 0.9", "u1 + u2 >= 1.3"]
+    assert "constraints[2]: 'u1 + u2 >= 1.3' cannot be met" in faults(data)

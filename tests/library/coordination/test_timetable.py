@@ -7,8 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import plantwide
-from plantwide.coordination import Settings, SettingsError
+from plantwide.coordination import Settings, SettingsError, TagChange
 from plantwide.coordination.carried_changes import carry_changes
+from plantwide.coordination.change_warnings import change_warnings
 from plantwide.coordination.explanation import explain
 from plantwide.studies.tuning_review.review import review
 from tests.library.plants import Loop, application, curves, equations, faults, lag, run
@@ -149,6 +150,13 @@ def test_changes_that_are_refused(tag, keys, words):
 )
 def test_what_cannot_be_announced_gets_a_warning_and_the_released_file_still_loads(event, keys, words):
     assert words in review(plantwide.loads(loop_file([{"at": 10} | event], **keys)))["warnings"][-1]
+
+
+def test_an_announced_limit_that_will_pass_the_setpoint_gets_a_warning():
+    loop, keys = Loop(loop_file(y={"setpoint": 4})), {"limit_preview": [{"after": 5, "high": 3}]}
+    loop.change("y", **keys)
+    (warning,) = change_warnings(loop.app, loop.overrides, "y", TagChange(**keys), 0)
+    assert warning.endswith("4, will be above its high limit, 3")
 
 
 def test_only_a_setpoint_can_ramp():

@@ -30,6 +30,7 @@ def test_going_to_format_2_retunes_without_a_bump(up, deploy):
     assert app.get("/versions")[-1]["digest"] == hashlib.sha256(source.encode()).hexdigest()
     answer = switch(app, version)
     assert (answer["retuned"], answer["standby"]) == (["main"], None)
+    assert answer["warnings"][0].startswith("main: its estimator starts again")
     assert app.cycle(AT_REST)["moves"] == pytest.approx({"fuel": 50, "air": 50})
 
     chosen = plantwide.loads(source).controllers["main"].tuning["fuel"].move_weight

@@ -12,6 +12,7 @@ from plantwide.coordination.layout import ControllerLayout, Layout
 from plantwide.models.errors import ModelError
 from plantwide.studies.tuning.candidates import move_limits
 from plantwide.studies.tuning.closed_loop import ClosedLoop
+from plantwide.studies.tuning.limit_sets import NOMINAL
 from plantwide.studies.tuning.loops import Loop, Loops, why_not_analysed
 from plantwide.studies.tuning.margins import Margins, characteristic_loci, margins_of
 from plantwide.studies.tuning.mismatch import errs_by_curve, tolerated_gain_error
@@ -48,6 +49,7 @@ class LoopMargins:
     reached_by: str
     expected: bool  # the file or a scenario leads there, and not only some upset
     model: str
+    linearised_elsewhere: bool  # a nonlinear controller's, away from the file's own setpoints
     limits: list[str]
     limits_push: bool  # the CVs are taken to be just past their limits, and not just inside
     stable: bool
@@ -96,6 +98,7 @@ def loop_margins(loop: Loop) -> LoopMargins | None:
         "reached_by": limit_set.reached_by,
         "expected": limit_set.expected,
         "model": controller.models[augmented.variant.region],
+        "linearised_elsewhere": bool(limit_set.point) and limit_set.reached_by != NOMINAL,
         "limits": limit_set.limits,
         "limits_push": bool(loop.pressed.any()),
     }
@@ -203,14 +206,23 @@ def _settling_warnings(controller: ControllerLayout, loops: list[LoopMargins]) -
         times = [loop.settling_time[cv] for loop in loops if cv in loop.settling_time]
         if asked and times and (times[0] or np.inf) > _LATE * asked:
             taken = f"in {times[0]:g} {app.time_unit}" if times[0] else "only very slowly"
-            cause = "the margins allow no less" if app.format > 1 else "format 1 does not go by settling_time"
-            warnings.append(f"{cv} settles {taken}, and not in {asked:g}: {cause}")
+            warnings.append(f"{cv} settles {taken}, and not in {asked:g}: {_why_late(controller)}")
     return warnings
+
+
+def _why_late(controller: ControllerLayout) -> str:
+    app = controller.app
+    if app.format == 1:
+        return "format 1 does not go by settling_time"
+    chosen = app.resolution.chosen.get(controller.name, {}).get("tuning", {}) if app.resolution else {}
+    if any("move_weight" not in chosen.get(mv, {}) for mv in controller.u):
+        return "a stated move_weight sets its speed"
+    return "the margins allow no less"
 
 
 def _named(loop: LoopMargins) -> str:
     if not loop.limits:
-        return "the loop on the setpoints"
+        return "the loop on the setpoints" + (f" at {loop.reached_by}" if loop.linearised_elsewhere else "")
     more = len(loop.limits) - _MOST_LIMITS_NAMED
     limits = ", ".join(loop.limits[:_MOST_LIMITS_NAMED]) + (f" and {more} more" if more > 0 else "")
     return f"the loop on the limits {limits}"

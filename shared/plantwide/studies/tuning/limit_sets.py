@@ -22,6 +22,8 @@ from plantwide.simulation.script import Script
 from plantwide.studies.tuning.effort import Effort
 from plantwide.studies.tuning.steady_effects import plant_effects, ramps_of, steady_effects
 
+NOMINAL = "the file's setpoints and economics"
+
 _NEAR = 10 * AT_LIMIT
 _MOST_ROUNDS = 5  # in which the target and the disturbance that its mismatch causes come to agree
 _STAGES_PER_SET = 3  # stages of scenarios that are tried, for each set of limits that may be studied
@@ -91,7 +93,7 @@ def _has_feedback(augmented: AugmentedModel, limit_set: LimitSet) -> bool:
 def _situations(augmented: AugmentedModel, effort: Effort, error: float, with_plants: bool) -> Iterator[_Situation]:
     app, controller, n_cv = augmented.app, augmented.controller, augmented.n_cv
     nominal = _Situation(
-        description="the file's setpoints and economics",
+        description=NOMINAL,
         expected=True,
         tuning=Settings(app).tuning(controller, 0),
         v=augmented.v_scaling.engineering(np.zeros(len(controller.v))),
@@ -191,7 +193,8 @@ def _settle(blocks: ControllerBlocks, situation: _Situation) -> LimitSet | None:
     for _ in range(_MOST_ROUNDS if situation.gain_error.any() else 1):
         d = np.linalg.lstsq(per_disturbance, situation.offset + situation.gain_error @ u)[0]
         _, target = blocks.target.step(None, _inputs(augmented, situation, u, d))
-        if not target.status.usable:
+        is_out_of_range = augmented.controller.kind == "nmpc" and not situation.expected and bool(target.given_up)
+        if not target.status.usable or is_out_of_range:
             break
         before, limit_set = limit_set, _limit_set(augmented, situation, target)
         if before is not None and before.key == limit_set.key:

@@ -80,3 +80,22 @@ def test_units_make_no_difference():
     plain = run(loop(u={"low": -5, "high": 5}))
     scaled = run(loop({"setpoint": 1e3}, {"low": -0.05, "high": 0.05}, gain=2e5))
     assert_allclose(scaled["u"] * 100, plain["u"], atol=0.02)
+
+
+def test_a_limit_is_not_pushed_aside_by_another_cvs_setpoint():
+    model = curves(y={"u": lag(1, 20, 3), "w": lag(0.5, 10, 1)}, z={"u": lag(0.3, 15, 2), "w": lag(-1, 8, 4)})
+    mvs = {mv: {"low": -50, "high": 50} for mv in "uw"}
+    result = run(application(model, mvs, {"y": {"setpoint": 20}, "z": {"low": -1, "high": 1}}) | {"format": 2})
+    assert np.abs(result["z"]).max() < 1.1
+    assert result["y"][-1] == pytest.approx(20, abs=0.01)
+
+
+def test_a_move_limit_slows_a_loop_only_if_the_file_tells_of_noise():
+    def load_error(noise):
+        data = single_loops.application(single_loops.TEN_LOOPS["lag-dominant"])
+        data["mvs"]["u"]["max_move"] = 1
+        data["scenarios"]["noisy"] = {"plant": "plant", "duration": 300, "noise": {"y": noise}}
+        assert np.abs(np.diff(run(data, "noisy")["u"])).max() < 1
+        return np.abs(run(data, "s")["y"] - 50).sum()
+
+    assert load_error(0) < 1.1 * PI_ERRORS["lag-dominant"] < load_error(0.3)
