@@ -21,9 +21,12 @@ else
 endif
 
 ## Run the benchmarks, and rewrite their tables in the docs. It needs redis-server, PostgreSQL and an idle machine.
+## RELEASE=FOLDER names a checkout of release 0.1.0, to compare the identified gains with.
 bench: .venv/.dev .venv-peers/.ready
 	export OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1; missed=0; \
-	for benchmark in "beside_peers .venv-peers/bin/python" large growth hops trend fleet plant_life; do \
+	for benchmark in "beside_peers .venv-peers/bin/python" large growth hops trend fleet plant_life \
+			identification_data identification_step_test "identification_gains $(RELEASE:%=--release %)" \
+			tennessee_eastman; do \
 		$(BIN)/python -m benchmarks.$$benchmark || missed=1; \
 	done; exit $$missed
 
