@@ -1,6 +1,7 @@
 """An edited application file in the words of the original: its comments, its order and its units of time."""
 
 import io
+import re
 from itertools import takewhile
 from typing import Any
 
@@ -12,6 +13,7 @@ from plantwide.application.loading import parse_application
 from plantwide.identification.files import styled
 
 _LARGEST_SOURCE = 300_000  # bytes. The parser that keeps comments is slow, and larger files are written by programs
+_BEFORE_THE_START = re.compile(r"(?:[ \t]*(?:#.*)?\n)*---[ \t]*\n")  # the parser drops comments before a `---`
 
 
 def in_words_of(source: bytes, edited: str) -> str:
@@ -26,7 +28,9 @@ def in_words_of(source: bytes, edited: str) -> str:
         yaml, text, wanted = YAML(), io.StringIO(), _meaning(edited)
         yaml.preserve_quotes, yaml.width = True, max(120, *map(len, original.splitlines()))
         yaml.indent(mapping=2, sequence=4, offset=2)
-        tree = yaml.load(original)
+        opening = start[0] if (start := _BEFORE_THE_START.match(original)) else ""
+        tree = yaml.load(original.removeprefix(opening))
+        text.write(opening)
         _apply(tree, _meaning(source), wanted, read_document(edited, "").data)
         yaml.dump(tree, text)
         heading = "".join(takewhile(lambda line: line.startswith("#"), edited.splitlines(keepends=True)))

@@ -14,6 +14,7 @@ from plantwide_services.cli.main import app
 from tests.library.plants import application, curves, lag, run
 
 FILE = """# The dryer.
+---
 format: 1
 name: dryer
 time_unit: min
