@@ -195,10 +195,14 @@ def _compared(state: MvState, reading: _Reading, miss: float) -> MvState:
     if step and state.resolution:
         is_fine = abs(step) <= 1.001 * move_limit(reading.limits)
         state = changed(state, resolution=0.0 if is_fine else min(state.resolution, abs(step)))
+    if step and not state.resolution and value in (state.base, *state.unreached):  # no offset or noise would give that
+        state = changed(state, miss=0.0, error=0.0, scatter=0.0)
     is_on_its_way = (unreached and not miss) or (is_closing and abs(step) > 3 * state.scatter)
     if is_on_its_way:  # which shows nothing of its offset or its noise
         return changed(state, read_back=value, unreached=unreached, compared=max(state.compared, 1), waited=waited)
     compared = min(state.compared + 1, AVERAGED_READINGS)
+    if state.compared and not (state.error or state.miss):  # an exact one's first miss is more likely a move by hand
+        return changed(state, read_back=value, unreached=unreached, waited=waited, compared=compared, miss=miss)
     change = abs(miss - state.miss) if state.compared else 0.0
     return changed(
         state,
