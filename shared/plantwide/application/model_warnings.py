@@ -86,7 +86,8 @@ def _warning(doubt: _Doubt) -> Problem:
     which = "a gain that is" if len(doubt.mvs) == 1 else "gains that are"
     return Problem(
         ("models", doubt.model, "quality", doubt.cv),
-        f"{subject} through {which} not known even in sign, from {gains}; test further, or give identify a --gain",
+        f"{subject} through {which} not known even in sign, from {gains}; "
+        "test further, or give identify a range with --gain",
     )
 
 

@@ -108,11 +108,11 @@ def test_a_wild_reading_outside_the_limits_is_not_the_base_when_control_begins()
     assert valve.position == 50 and records[-1].tags["fuel"]["following"] == "out of service"
 
 
-@pytest.mark.parametrize("by_hand", [-0.3, -0.9])
+@pytest.mark.parametrize("by_hand", [0.4, -0.9])
 def test_a_small_move_by_hand_is_not_learnt_as_the_error_of_an_exact_read_back(by_hand):
     valve = Valve()
     valve.loop.change("T", setpoint=175)
     for n in range(12):
-        valve.position += by_hand * (n == 4)
-        valve.scan(valve.position, arrives=n != 7)
+        valve.position += by_hand * (n == 2)
+        valve.scan(valve.position, arrives=n != 5)
     assert max(valve.steps) == pytest.approx(MAX_MOVE)

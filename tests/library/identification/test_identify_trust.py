@@ -175,3 +175,48 @@ def test_a_dead_time_beyond_the_search_is_named():
     assert any("--max-delay" in text for text in case("18-dead-time-100.csv").warnings)
     result = case("18-dead-time-100.csv", max_delay=150)
     assert_allclose([figures(result, "gain")[0, 0], figures(result, "delay")[0, 0]], [2, 100], rtol=0.02)
+
+
+def _warned(result, words):
+    return any(words in warning for warning in result.summary()["warnings"])
+
+
+def test_a_ramp_beside_a_larger_response_is_mostly_found_and_else_gets_no_good_grade():
+    plant, missed = [[([0.01], [3, 1, 0], 2), ([1], [10, 1], 2)]], 0
+    for seed in range(6):
+        u, y = experiment(plant, seed, noise=0.03)
+        result = found(dataset(u=u, y=y))
+        if figures(result, "ramp")[0, 0]:
+            assert_allclose(figures(result, "gain"), [[0.01, 1]], rtol=0.1)
+        else:
+            missed += 1
+            assert figures(result, "grade")[0, 0] in "CD"
+    assert missed <= 1
+
+
+def test_a_response_that_takes_most_of_the_test_gets_a_warning_and_no_good_grade():
+    u, y = experiment([[([2], [250, 1], 2)]], hold=100, noise=0.002)
+    result = found(dataset(u=u, y=y), ramps=[])
+    assert figures(result, "grade").item() == "C" and _warned(result, "is extrapolated")
+
+
+def test_a_few_fast_sines_get_a_warning_and_no_good_grade():
+    time = np.arange(800)
+    u = (np.sin(2 * np.pi * time / 19) + np.sin(2 * np.pi * time / 8))[:, None]
+    y = outputs([[([1], [15, 1], 3)]], u) + 0.01 * np.random.default_rng(0).standard_normal((800, 1))
+    result = found(dataset(u=u, y=y))
+    assert figures(result, "grade").item() in "CD" and _warned(result, "too fast to show a steady gain")
+
+
+@pytest.mark.parametrize(
+    ("known", "is_refuted"),
+    [
+        ({"gains": {"y0": {"u0": (20, 20)}}}, True),
+        ({"gain": {"y0": {"u1": "+"}}}, True),
+        ({"settling_time": 12}, True),
+        ({"gains": {"y0": {"u0": (12.8, 12.8)}}, "settling_time": 90}, False),
+    ],
+)
+def test_knowledge_that_the_data_refutes_gets_a_warning(known, is_refuted):
+    u, y = experiment(TOP)
+    assert _warned(found(dataset(u=u, y=y), **known), "far better without") == is_refuted

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import chdtrc
 
+from plantwide.identification.linear.curves import Curve
 from plantwide.identification.linear.regression import basis_of
 from plantwide.identification.linear.result import Identification
 from plantwide.identification.linear.samples import Stretch
@@ -138,6 +139,10 @@ def _output_warnings(result: Identification, i: int) -> Iterator[str]:
     pairs = list(zip(result.settings.inputs, output.curves, strict=True))
     longest = f"{output.longest_delay * result.sample_time:.3g} {result.time_unit}"
     hint = f". If its dead time can be longer than {longest}, raise --max-delay"
+    if output.limits_refuted:
+        yield f"{output.name} fits the data far better without the --gain or --settling-time that was given; check it"
+    if output.ramp_in_doubt:
+        yield f"{output.name} was taken to be a ramp, but a slow lag fits as well; say which it is with --ramps"
     if not any(curve.response.any() for curve in output.curves):
         searched = any(curve.margin is not None for curve in output.curves)
         yield f"{output.name} shows no response to any input{hint * searched}"
@@ -146,14 +151,20 @@ def _output_warnings(result: Identification, i: int) -> Iterator[str]:
         if any(curve.margin is not None for curve in output.curves):
             yield f"no response of {output.name} is known well{hint}"
         hint = ""
-    if slow := [name for name, curve in pairs if curve.settling > output.longest_stretch and not curve.ramp]:
+    if slow := [name for name, curve in pairs if _outlasts(curve, output.longest_stretch)]:
         yield (
-            f"{output.name} takes longer to settle than the test lasted, so its gain from {', '.join(slow)} is "
+            f"{output.name} takes longer to settle than the test could show, so its gain from {', '.join(slow)} is "
             "extrapolated; if it integrates, name it in --ramps"
         )
+    if fast := [name for name, curve in pairs if curve.extrapolated == "too fast"]:
+        yield f"the moves of {', '.join(fast)} are too fast to show a steady gain of {output.name}; hold them longer"
     if late := [name for name, curve in pairs if curve.delay > max(0.98 * output.longest_delay, 1)]:
         yield f"the dead time from {', '.join(late)} to {output.name} is the longest tried; see --max-delay"
     for run, label, advice in ((result.training, "training", hint), (result.validation, "validation", "")):
         fit = run.agreement(i)["fit_percent"] if run else None
         if fit is not None and fit < _POOR_FIT:
             yield f"{output.name} fits the {label} data to only {fit:.0f} %: see the report{advice}"
+
+
+def _outlasts(curve: Curve, samples: int) -> bool:
+    return curve.extrapolated == "too short" or (curve.settling > samples and not curve.ramp)

@@ -23,6 +23,8 @@ class Output:
     trend: bool
     longest_stretch: int  # samples
     longest_delay: float
+    ramp_in_doubt: bool = False
+    limits_refuted: bool = False
 
 
 @dataclass(kw_only=True, repr=False)

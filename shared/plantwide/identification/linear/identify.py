@@ -63,9 +63,10 @@ def identify(
     faults, grades = diagnostics.excitation(stretches, settings.inputs)
     blind = single_sines(stretches)
     warnings += faults + [diagnostics.sine_warning(settings.inputs[j]) for j in blind]
-    found = _search_outputs(stretches, settings, step, datasets[0], progress, warnings)
+    found, fed_back = _search_outputs(stretches, settings, step, datasets[0], progress, warnings)
     u = np.vstack([stretch.u for stretch in stretches])
     u_nominal = _operating_point(u, found, stretches)
+    grades = [max(grade, "C") if j in fed_back else grade for j, grade in enumerate(grades)]  # a bias has no margin
     grades = [grade if any(each.model.responds(j) for each in found) else "D" for j, grade in enumerate(grades)]
     results = [_output(i, each, stretches, settings, u_nominal, grades, blind) for i, each in enumerate(found)]
     result = Identification(
@@ -138,8 +139,8 @@ def _require_enough(stretches: list[Stretch], settings: IdentifySettings, data: 
         count = sum(len(stretch.time[~np.isnan(stretch.y[:, i])]) for stretch in _usable(stretches, i))
         if count < needed:
             raise data.error(
-                f"too little data: {quote(name)} has {counted(count, 'good sample')} of {step:g} in stretches where "
-                f"all inputs are known, and needs at least {needed}"
+                f"too little data: {quote(name)} has {counted(count, 'good sample')}, {step:g} apart, where all "
+                f"inputs are known, and needs at least {needed}"
             )
     if not diagnostics.moves_of(stretches).any():
         raise data.error(f"no input moves ({', '.join(map(quote, settings.inputs))}), so there is nothing to identify")
@@ -156,7 +157,8 @@ def _search_outputs(
     data: Dataset,
     progress: Callable[[int, int], None] | None,
     warnings: list[str],
-) -> list[Found]:
+) -> tuple[list[Found], list[int]]:
+    """Each output's model, and the inputs that were under feedback."""
     (feedback, instant), found = diagnostics.fed_back(stretches), []
     shift = copy_shift(stretches)
     shared = fit_state_space(stretches, not feedback) if settings.method in ("auto", "subspace") else None
@@ -187,7 +189,7 @@ def _search_outputs(
             f"feedback in the data: the moves of {names} follow the outputs, as in a closed loop. The model may be "
             "biased unless they also had moves of their own, such as setpoint changes"
         )
-    return found
+    return found, feedback
 
 
 def _regression(i: int, stretches: list[Stretch], settings: IdentifySettings, step: float, shift: float) -> Regression:
@@ -279,6 +281,8 @@ def _output(
         trend=regression.trend and not model.integrates,
         longest_stretch=int(regression.longest_lag),
         longest_delay=regression.longest_delay,
+        ramp_in_doubt=found.ramp_in_doubt,
+        limits_refuted=found.limits_refuted,
     )
 
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from plantwide.identification.linear.accounting import with_noise
-from plantwide.identification.linear.guide import fit_guide
+from plantwide.identification.linear.guide import fit_guide, refutes_limits
 from plantwide.identification.linear.low_order import FEW_INPUTS
 from plantwide.identification.linear.model import Model, weighted_sum
 from plantwide.identification.linear.noise import Noise
@@ -63,6 +63,8 @@ class Found:
     free_shape: Candidate | None  # the witness for a curve that another lacks; None if no input may act
     scores: dict[Method, float]  # of the methods that were tried, less that of the low-order model
     spikes: int
+    ramp_in_doubt: bool = False  # a slow lag would fit as well
+    limits_refuted: bool = False  # the gains or the settling time that were given
 
     def variances(self, j: int, length: int) -> Array:
         """The mean squared error to expect of input j's step response, and last of its gain."""
@@ -80,7 +82,7 @@ def search(
     """None if the data is too short for the method that was asked for."""
     readings = len(regression.readings)
     shapes = _shapes(settings, feedback)
-    regression, guide = fit_guide(regression, shapes, ramps)
+    regression, guide, ramp_in_doubt = fit_guide(regression, shapes, ramps)
     spikes = readings - len(regression.readings)
     if not regression.inputs:
         return Found(regression, guide.model, "low-order", guide, {}, None, {"low-order": 0.0}, spikes)
@@ -90,6 +92,7 @@ def search(
         return None
     candidates: list[Candidate] = _credible(rivals.all()) if settings.method == "auto" else [rivals.low_order, asked]
     found = Found(regression, guide.model, "low-order", guide, {}, rivals.free_shape, _scores(candidates), spikes)
+    found = replace(found, ramp_in_doubt=ramp_in_doubt, limits_refuted=refutes_limits(regression, guide, shapes))
     if settings.method == "auto" and not _low_order_stands(candidates):
         plain = [each for each in candidates if isinstance(each, Linearised) and not each.whitened]
         found = _averaged(
