@@ -17,7 +17,7 @@ ERROR = 0.3
 CYCLES = 800
 _LAST = 120  # cycles over which a settled plant is at rest
 AT_REST = 0.01  # of an MV's range
-_FIRST_FRESH_SEED = 5000  # the defaults were chosen on seeds below it
+_FIRST_FRESH_SEED = 6000  # the defaults were chosen on seeds below it
 
 
 def seeded_plant(seed: int) -> dict[str, Any]:

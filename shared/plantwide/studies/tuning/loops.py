@@ -30,6 +30,7 @@ Keys = dict[str, dict[str, float]]
 
 _QUICK_EXACT_TAIL = 80  # states. In a search, a larger model's tail is taken as points, which saves Riccati equations
 _FINER = 3  # the grid for a report, over that for a search
+_MORE_MISMATCHES, _FEW_CURVES = 12, 64  # for a small controller's report, so that a warning finds the rarer bad ones
 _EVEN_POINTS_PER_CYCLE_OF_DELAY = 4
 _MOST_GRID_ENTRIES = 400_000  # even frequencies times curves
 _MOST_EVEN_POINTS = 4000
@@ -62,7 +63,8 @@ class LinearisedController:
         self.model = FrequencyModel(augmented, frequency_grid(augmented, per_decade, evenly))
         self.prediction = Prediction(augmented, defaults.LARGEST_EXACT_TAIL if for_report else _QUICK_EXACT_TAIL)
         safety = 1.0 if for_report else defaults.MODEL_ERROR_SAFETY
-        self.mismatches: list[Mismatch] = mismatches(augmented, error, effort.mixed_mismatches, safety)
+        mixed = effort.mixed_mismatches * (_MORE_MISMATCHES if for_report and curves <= _FEW_CURVES else 1)
+        self.mismatches: list[Mismatch] = mismatches(augmented, error, mixed, safety)
         self._differences: dict[int, Array] = {}
         self._estimators: dict[str, EstimatorResponse] = {}
 

@@ -17,6 +17,7 @@ from plantwide.studies.tuning.mismatch import Mismatch
 
 MOST_CVS = 6  # of one controller
 MOST_CURVES = 2500  # the work grows with the curves times the square of the cycles
+_MOST_PLANTS = 15  # the common errors, and then some in seeded directions
 _LARGEST_RESPONSE = 1e8  # scaled. An unstable plant's sums lose their digits beyond it
 
 
@@ -35,7 +36,7 @@ def responses_of(controller: ControllerLayout, cycles: int) -> dict[str, Respons
     for loop in sorted(Loops(controller, for_report=True).loops, key=lambda loop: not loop.limit_set.expected):
         new = [int(i) for i in np.flatnonzero(loop.limit_set.held) if controller.cvs[i] not in found]
         if (held := new[: MOST_CVS - len(found)]) and loop.limit_set.free.any():
-            found |= _responses(loop.closed({}, {}), loop.linearised.mismatches, held, cycles)
+            found |= _responses(loop.closed({}, {}), loop.linearised.mismatches[:_MOST_PLANTS], held, cycles)
     return found
 
 
