@@ -6,6 +6,7 @@ import numpy as np
 
 from plantwide.control.augmented_model import AugmentedModel
 from plantwide.control.scaled_tuning import TargetSpec, target_spec
+from plantwide.coordination.tuning_changes import copied
 from plantwide.messages import CV_KEYS, MV_KEYS, Array, ControlInputs, ControllerTuning, Target
 
 
@@ -14,7 +15,7 @@ def final_tuning(augmented: AugmentedModel, inputs: ControlInputs) -> Controller
     changes = _within_horizon(augmented, inputs)
     if not changes:
         return None
-    tuning = ControllerTuning(inputs.tuning.mvs.copy(), inputs.tuning.cvs.copy())
+    tuning = copied(inputs.tuning)
     for _, position, side, value in changes:
         if position < augmented.n_u:
             tuning.mv(side)[position] = value

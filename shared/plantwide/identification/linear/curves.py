@@ -47,7 +47,7 @@ def curves_of(found: Found, u_spread: Array, given: set[int], best_grades: list[
         low, high = regression.bounds_of(j, model.ramps(j))
         gain = float(np.clip(model.gains[j], low, high))  # it is within them but for rounding
         if j in regression.inputs and j not in blind:
-            margins = _Z_95 * np.sqrt(np.maximum(found.variances(j, length), 0.0))
+            margins = _Z_95 * np.sqrt(found.variances(j, length))
             margin, gain_margin = margins[:-1], float(min(margins[-1], max(gain - low, high - gain)))
             width = max(float(np.percentile(margin, 95)), 0.0 if model.ramps(j) else gain_margin) * u_spread[j]
             grade = max(

@@ -16,6 +16,7 @@ from plantwide.control.blocks import ControllerBlocks
 from plantwide.control.scaled_tuning import AT_LIMIT, ScaledTuning
 from plantwide.coordination.changes import Overrides, SettingsError, change_tag
 from plantwide.coordination.settings import Settings
+from plantwide.coordination.tuning_changes import copied
 from plantwide.messages import Array, ControlInputs, ControllerTuning, Estimate, Target
 from plantwide.models.errors import ModelError
 from plantwide.simulation.script import Script
@@ -115,7 +116,7 @@ def _ends_of_operating_range(augmented: AugmentedModel, nominal: _Situation) -> 
     gains = augmented.Gw[: augmented.n_cv, : augmented.n_u] * ~ramps_of(augmented)[:, None]
     setpoints = ScaledTuning(augmented, nominal.tuning).setpoint
     for side, sign in (("upper", 1), ("lower", -1)):
-        tuning = replace(nominal.tuning, cvs=nominal.tuning.cvs.copy())
+        tuning = copied(nominal.tuning)
         moved = setpoints + sign * defaults.OPERATING_RANGE * gains.sum(axis=1)
         tuning.cv("setpoint")[:] = augmented.y_scaling.engineering(moved)
         yield replace(nominal, description=f"the {side} end of the operating range", expected=False, tuning=tuning)
